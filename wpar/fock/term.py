@@ -1,0 +1,56 @@
+"""The contract of every density-dependent term of the Fock matrix."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.fock.symmetrize import Symmetrizer
+from wpar.model.basis import Basis
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.crystal import Crystal
+from wpar.model.mesh import Mesh
+from wpar.model.symmetry import SpaceGroup
+from wpar.monitor import Monitor
+from wpar.parallel import Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """D(g) = 2 Σ_R C(R) C(R + g)ᵀ on the mesh, (N0, K, K), with the symmetry of the group in use."""
+
+    mesh: Mesh
+    values: Array
+
+    def at(self, cells: Array) -> Array:
+        """The blocks at any cells, repeated with the mesh's period."""
+        return self.values[self.mesh.index(cells)]
+
+    def trace(self, operator: LatticeBlocks) -> float:
+        """The operator's expectation value per cell."""
+        return float(np.vdot(self.values, self.mesh.fold(operator)))
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What all terms share. A term lives through every mesh of a run."""
+
+    crystal: Crystal
+    basis: Basis
+    group: SpaceGroup
+    accuracy: float  # hartree per cell
+    s_min: float  # lowest eigenvalue of S(k); errors in F grow by up to its inverse
+    ranks: Ranks
+    monitor: Monitor
+
+    @cached_property
+    def symmetrize(self) -> Symmetrizer:
+        return Symmetrizer(self.group, self.basis)
+
+
+class Term(Protocol):
+    def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
+        """The energy per cell and its Hermitian, symmetric operator, the same on every rank."""
+        ...

@@ -1,0 +1,1 @@
+"""The crystal, its basis and its discretisation, in atomic units."""

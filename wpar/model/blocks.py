@@ -1,0 +1,53 @@
+"""Lattice blocks X(g) = ⟨μ,0|X|ν,g⟩: the one type that carries S, F and D between the layers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wpar.arrays import Array
+
+
+def unique_cells(cells: Array) -> tuple[Array, Array]:
+    """The distinct rows of `cells` (n, 3), sorted, and each row's place among them."""
+    low = cells.min(axis=0)
+    shape = tuple(cells.max(axis=0) - low + 1)
+    codes, place = np.unique(np.ravel_multi_index(tuple((cells - low).T), shape), return_inverse=True)
+    return np.stack(np.unravel_index(codes, shape), axis=1) + low, place
+
+
+@dataclass(frozen=True, eq=False)
+class LatticeBlocks:
+    """Real blocks `values` (n, K, K) at the distinct `cells` (n, 3) of the infinite lattice."""
+
+    cells: Array
+    values: Array
+
+    @staticmethod
+    def sum(terms: Sequence["LatticeBlocks"]) -> "LatticeBlocks":
+        cells, place = unique_cells(np.concatenate([term.cells for term in terms]))
+        values = np.zeros((len(cells), *terms[0].values.shape[1:]))
+        places = np.split(place, np.cumsum([len(term.cells) for term in terms]))
+        for term, where in zip(terms, places, strict=False):
+            values[where] += term.values
+        return LatticeBlocks(cells, values)
+
+    def transposed(self) -> "LatticeBlocks":
+        """The adjoint operator, X(-g)ᵀ."""
+        return LatticeBlocks(-self.cells, self.values.swapaxes(1, 2))
+
+    def hermitian(self) -> "LatticeBlocks":
+        total = LatticeBlocks.sum([self, self.transposed()])
+        return LatticeBlocks(total.cells, 0.5 * total.values)
+
+    def pruned(self, threshold: float) -> "LatticeBlocks":
+        """Without the blocks that have no element above `threshold`."""
+        keep = np.abs(self.values).max(axis=(1, 2)) > threshold
+        return LatticeBlocks(self.cells[keep], self.values[keep])
+
+    def at(self, kpoints: Array) -> Array:
+        """X(k) = Σ_g exp(2πi k·g) X(g), (nk, K, K), for fractional `kpoints` (nk, 3)."""
+        angles = 2 * np.pi * kpoints @ self.cells.T
+        flat = self.values.reshape(len(self.cells), -1)
+        result = np.cos(angles) @ flat + 1j * (np.sin(angles) @ flat)
+        return result.reshape(len(kpoints), *self.values.shape[1:])

@@ -1,0 +1,76 @@
+"""Nuclei on a lattice of one, two or three dimensions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.model.lattice import cells_within, nearest_image, padded
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    """`lattice` (dimension, 3) holds the user's own rows; `positions` (atoms, 3); both in bohr."""
+
+    lattice: Array
+    numbers: Array
+    positions: Array
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lattice)
+
+    @property
+    def electrons(self) -> int:
+        return int(self.numbers.sum())
+
+    @cached_property
+    def rows(self) -> Array:
+        """The lattice padded with zero rows to 3×3: `cells @ rows` is Cartesian."""
+        return padded(self.lattice)
+
+    @property
+    def measure(self) -> float:
+        """The cell's volume, area or length."""
+        return float(np.sqrt(np.linalg.det(self.lattice @ self.lattice.T)))
+
+    def compacted(self) -> "Crystal":
+        """The same crystal, each atom moved by lattice vectors next to its nearest placed neighbour.
+
+        The first atom stays, and so does any atom that is as near as it can be: molecules are whole.
+        """
+        positions = self.positions.copy()
+        waiting = np.arange(1, len(positions))
+        best = np.full(len(positions), np.inf)
+        last = 0
+        while len(waiting):
+            given = self.positions[waiting] - positions[last]
+            nearest = given + nearest_image(self.lattice, given) @ self.rows
+            stays = np.linalg.norm(given, axis=1) < np.linalg.norm(nearest, axis=1) + 1e-3
+            nearest[stays] = given[stays]
+            distance = np.linalg.norm(nearest, axis=1) - 2e-3 * stays
+            closer = distance < best[waiting] - 1e-6
+            best[waiting[closer]] = distance[closer]
+            positions[waiting[closer]] = positions[last] + nearest[closer]
+            last = waiting[best[waiting].round(5).argmin()]
+            waiting = waiting[waiting != last]
+        return replace(self, positions=positions)
+
+    def neighbours(self, radius: float) -> tuple[Array, Array, Array, Array]:
+        """Ordered pairs within `radius`, each atom with itself too: (first, second, cells, vectors).
+
+        `vectors` point from atom `first` in the origin cell to atom `second` in `cells`.
+        """
+        from scipy.spatial import cKDTree
+
+        home = nearest_image(self.lattice, self.positions - self.positions[0])
+        wrapped = self.positions + home @ self.rows
+        span = np.linalg.norm(wrapped - wrapped[0], axis=1).max()
+        cells = cells_within(self.lattice, radius + 2 * span)
+        images = ((cells @ self.rows)[:, None] + wrapped).reshape(-1, 3)
+        found = cKDTree(images).query_ball_point(wrapped, radius, return_sorted=True)
+        first = np.repeat(np.arange(len(wrapped)), [len(hits) for hits in found])
+        image = np.concatenate(found).astype(np.int64)
+        cell, second = np.divmod(image, len(wrapped))
+        return first, second, cells[cell] + home[second] - home[first], images[image] - wrapped[first]

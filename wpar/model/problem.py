@@ -1,0 +1,43 @@
+"""What is to be solved."""
+
+from dataclasses import dataclass, field
+
+from wpar.model.basis import Basis
+from wpar.model.crystal import Crystal
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The input's keys beyond structure and basis, already validated."""
+
+    xc: str = "hf"  # method.xc
+    mesh: tuple[int, ...] | None = None  # support.mesh, one number per lattice row
+    shells: int | None = None  # support.shells
+    max_cells: int = 8000  # support.max_cells: the mesh grows no further
+    accuracy: float = 1e-5  # scf.accuracy, hartree per cell
+    shift: float = 1e4  # scf.shift, λ in hartree
+    symmetry: bool = True  # scf.symmetry
+    max_cycles: int = 60  # scf.max_cycles, on each mesh
+    memory_mb: float = 1200.0  # scf.memory_mb, per rank, for stored integrals and grid values
+    guess: str = "atomic"  # scf.guess: "atomic", "on-site" or "random"
+    seed: int = 0  # scf.seed, of the random guess
+    ewald: float | None = None  # scf.ewald, ω in 1/bohr; None picks the cheapest
+    petsc_options: str = ""  # scf.petsc_options, such as "-wpar_eps_monitor"
+    localize: str = "boys"  # wannier.localize
+    virtuals: bool = True  # wannier.virtuals
+    separate_core: bool = True  # wannier.separate_core
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A crystal, compacted and snapped to its symmetry, with its basis and settings."""
+
+    crystal: Crystal
+    basis: Basis
+    settings: Settings = field(default_factory=Settings)
+    title: str = ""
+
+    @property
+    def occupied(self) -> int:
+        """N', the doubly occupied orbitals per cell."""
+        return self.crystal.electrons // 2

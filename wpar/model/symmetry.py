@@ -1,0 +1,132 @@
+"""The space group of a crystal, slab or chain, as it acts on atoms and cells."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import spglib
+
+from wpar.arrays import Array, hermitian_function
+from wpar.model.crystal import Crystal
+from wpar.model.lattice import reduction
+from wpar.model.mesh import Mesh
+
+SNAP_BOHR = 1e-4  # a structure this close to a symmetric one is taken to mean it
+EXACT_BOHR = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceGroup:
+    """Operations r → rotation @ r + translation, one for each coset of the lattice translations.
+
+    Operation s takes atom a in cell g to atom `atom_maps[s, a]` in cell
+    `g @ cell_maps[s] + shifts[s, a]`. The identity is first.
+    """
+
+    rotations: Array  # (n, 3, 3), Cartesian
+    translations: Array  # (n, 3), bohr
+    cell_maps: Array  # (n, 3, 3), integers
+    atom_maps: Array  # (n, atoms)
+    shifts: Array  # (n, atoms, 3), integers
+    symbol: str
+
+    def __len__(self) -> int:
+        return len(self.rotations)
+
+    def preserves(self, mesh: Mesh) -> Array:
+        """Which operations map the mesh's superlattice onto itself."""
+        shape = np.array(mesh.shape)
+        return np.all(shape[:, None] * self.cell_maps % shape == 0, axis=(1, 2))
+
+    def subgroup(self, keep: Array) -> "SpaceGroup":
+        arrays = (self.rotations, self.translations, self.cell_maps, self.atom_maps, self.shifts)
+        rotations, translations, cell_maps, atom_maps, shifts = (array[keep] for array in arrays)
+        return SpaceGroup(rotations, translations, cell_maps, atom_maps, shifts, self.symbol)
+
+    def trivial(self) -> "SpaceGroup":
+        return self.subgroup(np.array([0]))
+
+
+def open_directions(crystal: Crystal) -> Array:
+    """Orthonormal vectors (3 - dimension, 3) across the lattice, along symmetry axes if there are any."""
+    normals = np.linalg.svd(crystal.rows)[2][crystal.dimension :]
+    if crystal.dimension != 1:
+        return normals
+    across = (crystal.positions - crystal.positions.mean(axis=0)) @ normals.T
+    moments, axes = np.linalg.eigh((across.T * crystal.numbers) @ across)
+    if moments[1] - moments[0] > 1e-3 * moments[1] + 1e-6:
+        return axes.T @ normals
+    x, y = across[np.linalg.norm(across, axis=1).round(4).argmax()]
+    angle = np.arctan2(y, x) if np.hypot(x, y) > 1e-3 else 0.0
+    return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]) @ normals
+
+
+def _search(crystal: Crystal, tolerance: float) -> tuple[Array, Array, Array, Array, str]:
+    """A three-dimensional box around the crystal, and in its coordinates the atoms and operations."""
+    short = reduction(crystal.lattice) @ crystal.lattice
+    width = 7.3 * (np.ptp(crystal.positions, axis=0).sum() + np.abs(short).sum())
+    box = np.vstack([short, width * open_directions(crystal)])
+    fractions = crystal.positions @ np.linalg.inv(box)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        cell: Any = (box, fractions, crystal.numbers)
+        found = spglib.get_symmetry_dataset(cell, symprec=tolerance)
+    if found is None:
+        return box, fractions, np.eye(3, dtype=np.int64)[None], np.zeros((1, 3)), "P1"
+    maps, translations = found.rotations.swapaxes(1, 2).astype(np.int64), found.translations.copy()
+    # Across the lattice there is no period, and every operation leaves the centroid in place.
+    periodic, centroid = crystal.dimension, fractions.mean(axis=0)
+    translations[:, periodic:] = (centroid - centroid @ maps)[:, periodic:]
+    moved = np.abs(maps - np.eye(3)).sum(axis=(1, 2))
+    order = np.argsort(moved + np.abs(translations - np.rint(translations)).sum(axis=1), kind="stable")
+    return box, fractions, maps[order], translations[order], found.international
+
+
+def _match(box: Array, fractions: Array, images: Array) -> tuple[Array, Array]:
+    """For each of `images`, the atom that it coincides with and that atom's cell."""
+    differences = images[:, None] - fractions
+    atoms = np.linalg.norm((differences - np.rint(differences)) @ box, axis=2).argmin(axis=1)
+    return atoms, np.rint(images - fractions[atoms]).astype(np.int64)
+
+
+def snapped(crystal: Crystal) -> Crystal:
+    """The crystal with the symmetry that it nearly has made exact; the energy changes in second order.
+
+    Lattice sums over one representative per orbit would otherwise be wrong in first order.
+    """
+    box, fractions, maps, translations, _ = _search(crystal, SNAP_BOHR)
+    average = np.zeros_like(fractions)
+    for matrix, translation in zip(maps, translations, strict=True):
+        images = fractions @ matrix + translation
+        atoms, cells = _match(box, fractions, images)
+        # Fixing the centroid removes the rounding error of the translation.
+        average[atoms] += images - cells - (images - cells).mean(axis=0) + fractions.mean(axis=0)
+    periodic = crystal.dimension
+    metric = box[:periodic] @ box[:periodic].T
+    within = maps[:, :periodic, :periodic]
+    symmetric = np.mean(within @ metric @ within.swapaxes(1, 2), axis=0)
+    strain = hermitian_function(symmetric, np.sqrt) @ hermitian_function(metric, lambda x: x**-0.5)
+    box[:periodic] = strain @ box[:periodic]
+    lattice = np.rint(np.linalg.inv(reduction(crystal.lattice))) @ box[:periodic]
+    positions = average / len(maps) @ box
+    change = max(np.abs(lattice - crystal.lattice).max(), np.abs(positions - crystal.positions).max())
+    return crystal if change < 1e-11 else replace(crystal, lattice=lattice, positions=positions)
+
+
+def space_group(crystal: Crystal) -> SpaceGroup:
+    """The exact symmetry. A chain's rotations about its axis are limited to those of a square."""
+    box, fractions, maps, translations, symbol = _search(crystal, EXACT_BOHR)
+    periodic = crystal.dimension
+    to_user = np.zeros((3, 3), dtype=np.int64)
+    to_user[:periodic, :periodic] = reduction(crystal.lattice)
+    from_user = np.rint(np.linalg.pinv(to_user)).astype(np.int64)
+    matches = [_match(box, fractions, fractions @ m + t) for m, t in zip(maps, translations, strict=True)]
+    return SpaceGroup(
+        rotations=(np.linalg.inv(box) @ maps @ box).swapaxes(1, 2),
+        translations=translations @ box,
+        cell_maps=from_user @ maps @ to_user,
+        atom_maps=np.array([atoms for atoms, _ in matches]),
+        shifts=np.array([cells for _, cells in matches]) @ to_user,
+        symbol=symbol,
+    )

@@ -1,0 +1,1 @@
+"""The self-consistent cycle and the growth of the mesh."""

@@ -1,0 +1,1 @@
+"""The Wannier-Roothaan-Hall equations at a fixed Fock matrix."""
