@@ -1,14 +1,20 @@
 """All that touches MPI directly. Without a communicator, `Ranks` is one process."""
 
+import math
+import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
 
 from wpar.arrays import Array
-from wpar.errors import Stopped
+from wpar.errors import InputError, Stopped, WparError, exit_code, message
 from wpar.monitor import Monitor
+from wpar.runtime import launched
 
 T = TypeVar("T")
 
@@ -77,6 +83,43 @@ class Ranks:
             raise failure
         return result
 
+    def broadcast(self, array: Array | None) -> Array:
+        """Rank 0's array on every rank, without pickle's limit of 2 GB."""
+        shape, dtype = self.on_root(lambda: (np.shape(array), np.asarray(array).dtype.str))
+        whole = np.asarray(array, order="C") if self.rank == 0 else np.empty(shape, dtype)
+        if self.size > 1:
+            self.comm.Bcast(whole, root=0)
+        return whole
+
+    def abort(self, code: int) -> None:
+        """End every rank at once."""
+        self.comm.Abort(code)
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Let an exception pass if every rank has one. Otherwise report it and abort all ranks.
+
+        The others would wait for ever in their next collective call.
+        """
+        if self.size == 1:
+            yield
+            return
+        meeting = self.comm.Dup()  # the main communicator may be in the middle of another call
+        try:
+            yield
+        except Exception as error:
+            # Higher ranks wait longer, so that one speaks when several have failed.
+            patience = (6.0 if isinstance(error, WparError) else 2.0) + 0.5 * math.log2(1 + self.rank)
+            everyone, end = meeting.Ibarrier(), time.monotonic() + patience
+            while not everyone.Test():
+                if time.monotonic() > end:
+                    print(f"wpar: error on rank {self.rank}: {message(error)}", file=sys.stderr, flush=True)
+                    self.abort(exit_code(error))
+                time.sleep(0.002)
+            raise
+        finally:
+            meeting.Free()
+
     def work_through(self, batches: Sequence[T], name: str, monitor: Monitor) -> Iterator[T]:
         """Yield this rank's batches; if any rank is asked to stop meanwhile, all raise `Stopped`."""
         interrupted = False
@@ -87,3 +130,34 @@ class Ranks:
             yield batch
         if self.any(interrupted):
             raise Stopped(f"stopped on request during the {name}")
+
+
+def _missing_from_stack() -> str:
+    """Why the parallel stack cannot be used; empty if it can."""
+    for name in ("petsc4py", "slepc4py", "mpi4py.MPI"):
+        try:
+            import_module(name)
+        except (ImportError, OSError, RuntimeError):  # the last two: a wheel without its MPI library
+            return f"{name.partition('.')[0]} cannot be imported"
+    return ""
+
+
+def world(comm: Any = None) -> Ranks:
+    """The ranks of `comm`, by default all that were started; one plain process without the stack."""
+    if comm is not None and not (hasattr(comm, "Get_size") and comm):
+        raise InputError(f"comm must be an mpi4py communicator that this process belongs to, not {comm!r}")
+    started = launched()[0] if comm is None else comm.Get_size()
+    if missing := _missing_from_stack():
+        if started > 1:
+            raise WparError(
+                f"started on {started} ranks, but {missing}: install the MPI stack (the `mpi` extra: "
+                "mpi4py, petsc4py, slepc4py), or run one process"
+            )
+        return Ranks(None)
+    ranks = Ranks(import_module("mpi4py.MPI").COMM_WORLD if comm is None else comm)
+    if started > 1 and ranks.size == 1:
+        raise WparError(
+            f"started on {started} ranks, but MPI sees each of them alone: use the mpirun of the MPI "
+            "that mpi4py was built with, or name that MPI's interface to srun, as in --mpi=pmix"
+        )
+    return ranks

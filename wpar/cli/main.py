@@ -1,0 +1,76 @@
+"""The `wpar` command: start-up, the choice of subcommand, and one message and exit code per failure."""
+
+import argparse
+import io
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr, redirect_stdout
+from importlib import import_module
+from importlib.util import find_spec
+
+from wpar import __version__, runtime, stopping
+from wpar.errors import Stopped, exit_code, message
+
+COMMANDS = ("run", "check", "init", "bands", "export", "born", "scan", "collect")
+RESUMABLE = ("run", "born", "scan")
+
+
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="wpar",
+        description="Wannier functions of crystals from modified Hartree-Fock and Kohn-Sham equations.",
+        epilog="Exit codes: 0 done; 2 bad input; 3 not converged, or not an insulator; "
+        "75 stopped on request, run it again to go on; 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"wpar {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in (chosen,) if chosen in COMMANDS else COMMANDS:
+        if find_spec(f"wpar.cli.{name}"):
+            import_module(f"wpar.cli.{name}").register(subparsers)
+    return parser
+
+
+def _execute(chosen: str, arguments: Sequence[str]) -> int:
+    from wpar.parallel import world
+
+    speaks = runtime.launched()[1] == 0
+    ranks = None
+    try:
+        with (
+            redirect_stdout(sys.stdout if speaks else io.StringIO()),
+            redirect_stderr(sys.stderr if speaks else io.StringIO()),
+        ):
+            args = _parser(chosen).parse_args(arguments)
+        ranks = world()
+        speaks = ranks.rank == 0
+        with ranks.failing_together():
+            args.execute(args, ranks)
+        return 0
+    except SystemExit as ending:  # argparse has printed its help or complaint
+        code, text = int(ending.code or 0), ""
+    except KeyboardInterrupt:
+        code, text = 1, "wpar: interrupted"
+        if ranks is not None and ranks.size > 1:
+            ranks.abort(code)
+    except Exception as error:
+        code = exit_code(error)
+        text = f"wpar: {'' if isinstance(error, Stopped) else 'error: '}{message(error)}"
+    if speaks and text:
+        print(text, file=sys.stderr, flush=True)
+    if ranks is None and not speaks and code:
+        time.sleep(2)  # the first rank to exit has the launcher kill rank 0, perhaps before it has spoken
+    return code
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    chosen = arguments[0] if arguments else ""
+    runtime.default_to_one_thread()
+    runtime.skip_network_if_alone()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    # SLURM may signal twice; the second must not kill a process that is on its way out with 75.
+    with stopping.listening(afterwards=signal.SIG_IGN) if chosen in RESUMABLE else nullcontext():
+        return _execute(chosen, arguments)

@@ -1,0 +1,109 @@
+"""One job at a time in a folder, and no lock that outlives its job.
+
+The kernel's lock goes when its process does. Some cluster file systems have none, or one that other
+nodes do not see, so the holder also writes its name into the lock file and touches it as it runs.
+"""
+
+import fcntl
+import os
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from wpar.errors import InputError, WparError
+
+LOCK = ".lock"
+HEARTBEAT_S = 3.0
+SILENCE_S = 30.0  # a holder on another node that has not touched the file for so long is dead
+
+
+def _take_kernel_lock(descriptor: int, patience: float) -> bool:
+    """False where the file system has no locks; BlockingIOError if another process holds it."""
+    end = time.monotonic() + patience
+    while True:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        except BlockingIOError:
+            if time.monotonic() > end:
+                raise
+            time.sleep(0.05)
+        except OSError:
+            return False
+
+
+def _touched(path: Path) -> float:
+    with path.open("rb") as file:  # opening makes NFS refresh what it has cached
+        return os.fstat(file.fileno()).st_mtime
+
+
+def _holder_lives(path: Path, locked: bool) -> bool:
+    """Whether the process that the file names is still at work, though the kernel's lock was no bar."""
+    process, _, host = path.read_text(errors="replace").partition(" on ")
+    if not process.isdecimal():
+        return False
+    if host == socket.gethostname():
+        if locked:
+            return False
+        try:
+            os.kill(int(process), 0)
+        except (ProcessLookupError, OverflowError):
+            return False
+        except PermissionError:
+            pass
+    last = _touched(path)
+    end = time.monotonic() + SILENCE_S - max(0.0, time.time() - last)
+    while time.monotonic() < end:
+        time.sleep(0.2)
+        if _touched(path) != last:
+            return bool(path.read_bytes())
+    return False
+
+
+def _beat(descriptor: int, released: threading.Event) -> None:
+    while not released.wait(HEARTBEAT_S):
+        with suppress(OSError):
+            os.utime(descriptor)
+
+
+@contextmanager
+def locked(directory: Path, patience: float = 0.5) -> Iterator[bool]:
+    """Create the folder and hold it; yields whether its file system has locks. For one rank only."""
+    path, name = directory / LOCK, f"{os.getpid()} on {socket.gethostname()}".encode()
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"cannot write to the output folder {directory}: {cause}") from error
+    with open(descriptor, "r+b", buffering=0) as file:
+        try:
+            has_locks = _take_kernel_lock(descriptor, patience)
+            if _holder_lives(path, has_locks):
+                raise BlockingIOError
+            file.truncate(file.write(name))
+            if not has_locks:  # of two jobs that arrive together, the last to write its name stays
+                os.fsync(descriptor)
+                time.sleep(0.2)
+                if path.read_bytes() != name:
+                    raise BlockingIOError
+        except BlockingIOError:
+            raise WparError(
+                f"{directory} is locked: another wpar job is using it (process "
+                f"{path.read_text(errors='replace') or 'unknown'}). Wait for it, or choose another --out"
+            ) from None
+        except OSError as error:
+            raise WparError(f"cannot write to the output folder {directory}: {error.strerror}") from error
+        released = threading.Event()
+        heart = threading.Thread(target=_beat, args=(descriptor, released), daemon=True)
+        heart.start()
+        try:
+            yield has_locks
+        finally:
+            released.set()
+            heart.join()
+            with suppress(OSError):
+                file.truncate(0)
