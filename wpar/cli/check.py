@@ -1,0 +1,24 @@
+"""`wpar check`: read an input and describe it, with no two-electron work."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from wpar.cli.options import add_input_arguments, problem_from
+
+if TYPE_CHECKING:
+    from wpar.parallel import Ranks
+
+
+def register(subparsers: Any) -> None:
+    summary = "describe an input, or say what is wrong with it"
+    parser = subparsers.add_parser("check", help=summary, description=summary)
+    add_input_arguments(parser)
+    parser.set_defaults(execute=execute)
+
+
+def execute(args: argparse.Namespace, ranks: "Ranks") -> None:
+    from wpar.io.describe import describe
+    from wpar.scf.system import System
+
+    problem = problem_from(args, ranks)
+    ranks.on_root(lambda: print("\n".join(describe(System.of(problem)))))

@@ -1,0 +1,1 @@
+"""Structures from files, ASE objects and plain numbers."""
