@@ -1,0 +1,5 @@
+"""Localising potentials, acting within and between cells."""
+
+from wpar.wannier.localization.localizer import Localizer
+
+__all__ = ["Localizer"]

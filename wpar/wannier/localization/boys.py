@@ -1,0 +1,75 @@
+"""Foster-Boys: the least sum of spreads. Its potential is Gilbert's, |r - ⟨r⟩|²."""
+
+from functools import partial
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.jit import kernel
+from wpar.wannier.localization.criterion import Potential
+from wpar.wannier.position import LowdinFrame
+
+SOFTEST_BOHR2 = 1.0  # stands in for the squared distance of concentric functions
+
+
+@kernel
+def _apply_offsets(fields: Array, offsets: Array, atom_of: Array) -> Array:
+    """Return the values, and turn `fields` (N0, 4, K, n) from (a w, w) into the parts of V w.
+
+    With δ = ⟨X + a⟩ the shift of the centre, V w = a·(X - δ) w + [(X² - 2δ·X) w + (X - δ)·a w].
+    """
+    cells, _, size, count = fields.shape
+    shift, values = np.zeros((3, count)), np.zeros(count)
+    for cell in range(cells):
+        for mu in range(size):
+            w, square = fields[cell, 3, mu], offsets[cell, atom_of[mu], 3]
+            for i in range(count):
+                values[i] += square[i] * w[i] * w[i]
+            for axis in range(3):
+                aw, x = fields[cell, axis, mu], offsets[cell, atom_of[mu], axis]
+                for i in range(count):
+                    shift[axis, i] += w[i] * (x[i] * w[i] + aw[i])
+                    values[i] += 2 * x[i] * w[i] * aw[i]
+    rest = np.empty(count)
+    for cell in range(cells):
+        for mu in range(size):
+            w, square = fields[cell, 3, mu], offsets[cell, atom_of[mu], 3]
+            for i in range(count):
+                rest[i] = square[i] * w[i]
+            for axis in range(3):
+                aw, x = fields[cell, axis, mu], offsets[cell, atom_of[mu], axis]
+                for i in range(count):
+                    rest[i] += (x[i] - shift[axis, i]) * aw[i] - 2 * shift[axis, i] * x[i] * w[i]
+                    aw[i] = (x[i] - shift[axis, i]) * w[i]
+            for i in range(count):
+                w[i] = rest[i]
+    for i in range(count):
+        values[i] -= shift[0, i] ** 2 + shift[1, i] ** 2 + shift[2, i] ** 2
+    return values
+
+
+class Boys:
+    """The values are the spreads less ⟨m⟩, whose sum over a set no rotation changes."""
+
+    def __init__(self, frame: LowdinFrame) -> None:
+        self._frame = frame
+        self._connection = frame.connection
+
+    def about(self, functions: Array, centres: Array) -> Potential:
+        return partial(self._potential, self._frame.offsets(self._frame.sites, centres))
+
+    def _potential(self, offsets: Array, functions: Array) -> tuple[Array, Array]:
+        mesh = self._frame.mesh
+        stack = np.empty((len(functions), 4, *functions.shape[1:]), complex)
+        np.matmul(self._connection, functions[:, None], out=stack[:, :3])
+        stack[:, 3] = functions
+        fields = mesh.orbitals_from_k(stack)
+        values = _apply_offsets(fields, offsets, self._frame.basis.atom_of)
+        stack = mesh.orbitals_to_k(fields)
+        applied = stack[:, 3]
+        for axis in range(3):
+            applied += self._connection[:, axis] @ stack[:, axis]
+        return values, applied
+
+    def stiffness(self, squares: Array, values: Array) -> Array:
+        return 4 * (squares + SOFTEST_BOHR2)

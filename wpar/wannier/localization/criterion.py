@@ -1,0 +1,29 @@
+"""The contract of a localisation criterion."""
+
+from typing import Protocol
+
+from wpar.arrays import Array
+
+
+class Potential(Protocol):
+    def __call__(self, functions: Array) -> tuple[Array, Array]:
+        """For Löwdin coefficients (nk, K, n): each function's value (n,), to be minimised, and V_i w_i.
+
+        V_i is the localising potential: the value changes by 2 Re⟨δw_i|V_i w_i⟩.
+        """
+        ...
+
+
+class Criterion(Protocol):
+    """Lives on one mesh. Nothing in it is collective."""
+
+    def about(self, functions: Array, centres: Array) -> Potential:
+        """The potential for functions close to these, with minimal images and grids frozen."""
+        ...
+
+    def stiffness(self, squares: Array, values: Array) -> Array:
+        """A rough, positive second derivative (N0, n, n) for the rotation of each pair.
+
+        `squares` (N0, n, n) are the squared distances between the centres.
+        """
+        ...

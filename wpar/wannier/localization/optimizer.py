@@ -1,0 +1,141 @@
+"""Minimisation over the rotations by preconditioned L-BFGS, and the way off a saddle point."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.wannier.localization.landscape import Landscape, Point
+
+HISTORY = 20
+ROUND = 30  # steps before the landscape is laid out afresh around the moved functions
+LARGEST_ANGLE = 0.5
+PROBE_ANGLE = 1e-5  # for second derivatives by differences
+FLAT = 1e-3  # a curvature, relative to the criterion's rough estimate, that counts as none
+
+Survey = Callable[[Array], Landscape]
+History = deque[tuple[Array, Array, float]]  # step, change of the gradient, their product
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    point: Point
+    landscape: Landscape
+    steps: int
+
+    @property
+    def slope(self) -> float:
+        return slope(self.landscape, self.point)
+
+
+def slope(landscape: Landscape, point: Point) -> float:
+    """The gradient's preconditioned norm per function: its square is about twice the gain left."""
+    return float(np.sqrt(np.vdot(point.gradient, landscape.compliance * point.gradient) / len(point.values)))
+
+
+def _direction(gradient: Array, compliance: Array, history: History) -> Array:
+    """The two-loop recursion; Nocedal and Wright, algorithm 7.4."""
+    direction, factors = -gradient, []
+    for step, change, product in reversed(history):
+        factors.append(np.vdot(step, direction) / product)
+        direction -= factors[-1] * change
+    direction *= compliance
+    if history:
+        _, change, product = history[-1]
+        direction *= product / np.vdot(change, compliance * change)
+    for step, change, product in history:
+        direction += (factors.pop() - np.vdot(change, direction) / product) * step
+    return direction
+
+
+def _step(landscape: Landscape, point: Point, history: History) -> Point | None:
+    """One step downhill, which enters `history`; None if rounding errors allow none."""
+    step = _direction(point.gradient, landscape.compliance, history)
+    step *= LARGEST_ANGLE / max(np.abs(step).max(), LARGEST_ANGLE)
+    noise = 1e-13 * np.abs(point.values).sum() + 1e-14
+    for _ in range(8):
+        trial, linear = landscape.moved(point, step), np.vdot(step, point.gradient)
+        gain = trial.value - point.value
+        if gain <= 1e-4 * linear + noise:
+            break
+        step *= np.clip(0.5 * linear / (linear - gain), 0.1, 0.5)
+    else:
+        return None
+    # Where the surface curves downwards, as beside a saddle, longer steps are better.
+    while np.vdot(step, trial.gradient) < 0.9 * linear and 3 * np.abs(step).max() < LARGEST_ANGLE:
+        further = landscape.moved(point, 3 * step)
+        if further.value >= trial.value:
+            break
+        trial, step, linear = further, 3 * step, 3 * linear
+    change = trial.gradient - point.gradient
+    if (product := float(np.vdot(step, change))) > 0:
+        history.append((step, change, product))
+    return trial
+
+
+def descend(survey: Survey, functions: Array, tolerance: float, most_steps: int) -> Outcome:
+    """Go downhill until the slope is below `tolerance` on a freshly surveyed landscape."""
+    history: History = deque(maxlen=HISTORY)
+    steps = 0
+    while True:
+        landscape = survey(functions)
+        point, first = landscape.start, steps
+        while steps < min(first + ROUND, most_steps) and slope(landscape, point) > tolerance:
+            lower = _step(landscape, point, history)
+            if lower is None and not history:
+                return Outcome(point, landscape, steps)
+            if lower is None:
+                history.clear()
+            point, steps = lower or point, steps + 1
+        if steps in (first, most_steps):
+            return Outcome(point, landscape, steps)
+        functions = point.functions
+
+
+def softest_mode(landscape: Landscape, point: Point, probes: int) -> tuple[float, Array]:
+    """The lowest curvature that Lanczos' method finds, in units of the rough stiffness, and its angles."""
+    scale = np.sqrt(landscape.compliance)
+    # Soft modes join near functions, and a random vector has a part in every symmetry species.
+    vector = np.random.default_rng(0).normal(size=scale.shape) * (scale / scale.max()) ** 4
+    vectors, products = [vector / np.linalg.norm(vector)], []
+    for _ in range(probes):
+        length = PROBE_ANGLE / np.linalg.norm(scale * vectors[-1])
+        probe = landscape.moved(point, length * scale * vectors[-1])
+        products.append(scale * (probe.gradient - point.gradient) / length)
+        vector = products[-1].copy()
+        for known in vectors:
+            vector -= np.vdot(known, vector) * known
+        if np.linalg.norm(vector) < 1e-6:
+            break
+        vectors.append(vector / np.linalg.norm(vector))
+    basis = np.reshape(vectors[: len(products)], (len(products), -1))
+    hessian = basis @ np.reshape(products, basis.shape).T
+    curvatures, modes = np.linalg.eigh(0.5 * (hessian + hessian.T))
+    angles = scale * (np.copysign(1.0, modes[0, 0]) * modes[:, 0] @ basis).reshape(scale.shape)
+    return float(curvatures[0]), angles / np.linalg.norm(angles)
+
+
+def off_saddle(outcome: Outcome, probes: int) -> Array | None:
+    """Better functions along a direction of negative curvature, or None at a minimum."""
+    landscape, point = outcome.landscape, outcome.point
+    curvature, angles = softest_mode(landscape, point, probes)
+    if curvature < -FLAT:
+        for length in (0.4, 0.1, 0.025):
+            trial = landscape.moved(point, length * angles)
+            if trial.value < point.value - 1e-9:
+                return trial.functions
+    return None
+
+
+def minimize(survey: Survey, functions: Array, tolerance: float, most_steps: int, probes: int) -> Outcome:
+    """`descend`, and leave every saddle point on the way."""
+    steps = 0
+    while True:
+        outcome = descend(survey, functions, tolerance, most_steps - steps)
+        steps += outcome.steps + probes
+        better = off_saddle(outcome, probes) if steps < most_steps else None
+        if better is None:
+            return outcome
+        functions = better

@@ -1,0 +1,28 @@
+"""Pipek-Mezey: the largest sum of squared atomic populations.
+
+The populations are Löwdin's, which lie between 0 and 1 in any basis; Mulliken's do not.
+"""
+
+from wpar.arrays import Array
+from wpar.wannier.localization.criterion import Potential
+from wpar.wannier.position import LowdinFrame
+
+NEAR_BOHR2 = 8.0  # functions closer than this share atoms, and rotate into each other easily
+
+
+class PipekMezey:
+    def __init__(self, frame: LowdinFrame) -> None:
+        self._frame = frame
+
+    def about(self, functions: Array, centres: Array) -> Potential:
+        return self._potential
+
+    def _potential(self, functions: Array) -> tuple[Array, Array]:
+        frame = self._frame
+        values = frame.mesh.orbitals_from_k(functions)
+        populations = frame.by_site(values**2)
+        applied = frame.mesh.orbitals_to_k(-2 * populations[:, frame.basis.atom_of] * values)
+        return -(populations**2).sum(axis=(0, 1)), applied
+
+    def stiffness(self, squares: Array, values: Array) -> Array:
+        return -4 * (values[:, None] + values) * (squares + 0.5) / (squares + NEAR_BOHR2)
