@@ -1,11 +1,14 @@
 """The style that all figures share."""
 
-import os
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+from wpar.io.files import write_atomic
+from wpar.io.log import printable
 
 BLUE, ORANGE, GREY = "#0b5d9b", "#d55e00", "#8a8a8a"  # told apart by colour-blind readers too
 
@@ -24,13 +27,13 @@ STYLE: Any = {
 
 def one_line(text: str, limit: int = 70) -> str:
     """Without line breaks and control characters, and at most `limit` characters long."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    line = " ".join(printable(text).split())
     return line if len(line) <= limit else line[: limit - 3] + "..."
 
 
-def plain(text: str) -> str:
+def plain(text: str, limit: int = 70) -> str:
     """The user's text as Matplotlib must get it to draw it literally."""
-    return one_line(text).replace("$", r"\$")
+    return one_line(text, limit).replace("$", r"\$")
 
 
 @contextmanager
@@ -47,9 +50,6 @@ def figure(path: Path, width: float, height: float, *, pdf: bool = False) -> Ite
         drawing = Figure(figsize=(width, height), layout="constrained")
         yield drawing
         for target in [path, path.with_suffix(".pdf")] if pdf else [path]:
-            draft = target.with_name(f".{os.getpid()}.{target.name}")
-            try:
-                drawing.savefig(draft)
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
+            content = io.BytesIO()
+            drawing.savefig(content, format=target.suffix[1:])
+            write_atomic(target, content.getvalue())

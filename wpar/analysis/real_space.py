@@ -1,0 +1,173 @@
+"""Wannier functions in space: on a grid about their centre, and on a finite cluster of atoms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from wpar.analysis.wannier_blocks import sites_in
+from wpar.arrays import Array
+from wpar.fock.one_electron import OneElectron
+from wpar.model.blocks import unique_cells
+from wpar.model.harmonics import powers, solid_harmonics
+from wpar.model.lattice import cells_within
+from wpar.model.mesh import Mesh
+from wpar.model.orbitals import Orbitals
+from wpar.model.problem import Problem
+from wpar.wannier.moments import unfolded
+
+GRID_POINTS = (64, 80, 100, 125, 160)  # along an edge of a cubic box
+OUTSIDE = 2e-4  # of the norm may lie outside a box or a cluster
+NORM_TOLERANCE = 1e-3
+NEGLIGIBLE = 1e-8  # amplitude
+MOST_CLUSTER_FUNCTIONS = 6000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`values[i, j, k]` is the amplitude at `origin + step · (i, j, k)`."""
+
+    origin: Array
+    step: float
+    values: Array
+
+    @property
+    def norm(self) -> float:
+        return float(np.vdot(self.values, self.values) * self.step**3)
+
+    @property
+    def span(self) -> Array:
+        return self.step * (np.array(self.values.shape) - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """Some of a run's functions on the infinite lattice."""
+
+    problem: Problem
+    cells: Array  # (m, 3)
+    coefficients: Array  # (m, K, n)
+    overlaps: Array  # (m, K, n), with each basis function
+    centres: Array  # (n, 3)
+
+    @staticmethod
+    def of(
+        problem: Problem, integrals: OneElectron, orbitals: Orbitals, centres: Array, chosen: list[int]
+    ) -> "Functions":
+        some = Orbitals(orbitals.mesh, orbitals.coefficients[..., chosen], 0)
+        inner, values = unfolded(problem.crystal, problem.basis, some, centres[chosen])
+        overlap = integrals.overlap.pruned(1e-9)
+        # Basis functions beyond the unfolded function overlap it too.
+        cells, _ = unique_cells((inner[:, None] - overlap.cells).reshape(-1, 3))
+        box = Mesh(tuple(np.ptp(cells, axis=0) + 1))
+        place = np.zeros(box.size, dtype=np.int64)
+        place[box.index(cells)] = np.arange(len(cells))
+        coefficients, overlaps = np.zeros((2, len(cells), *values.shape[1:]))
+        coefficients[place[box.index(inner)]] = values
+        for cell, block in zip(overlap.cells, overlap.values, strict=True):
+            overlaps[place[box.index(inner - cell)]] += block @ values
+        return Functions(problem, cells, coefficients, overlaps, centres[chosen])
+
+    @property
+    def norms(self) -> Array:
+        """1, unless a function reaches the boundary of the run's mesh."""
+        return np.einsum("cmi,cmi->i", self.coefficients, self.overlaps)
+
+
+def values_on_axes(problem: Problem, cells: Array, coefficients: Array, axes: list[Array]) -> Array:
+    """Σ coefficients[c, μ] χ_μ(r - cells[c]) on the product of three Cartesian `axes`.
+
+    Every primitive is a sum of terms X(x) Y(y) Z(z), so the whole is a matrix product.
+    """
+    crystal, basis = problem.crystal, problem.basis
+    low, high = np.array([(axis[0], axis[-1]) for axis in axes]).T
+    terms: list[list[Array]] = []
+    for atom, number in enumerate(basis.numbers):
+        sites = cells @ crystal.rows + crystal.positions[atom]
+        outside = ((sites - sites.clip(low, high)) ** 2).sum(axis=1)
+        start = basis.offsets[atom]
+        for shell in basis.shells[number]:
+            monomials = coefficients[:, start : start + shell.size] @ solid_harmonics(shell.angular)
+            start += shell.size
+            for exponent, radial in zip(shell.exponents, shell.radial, strict=True):
+                reach = np.exp(-exponent * outside) * (outside + 1 / exponent) ** (shell.angular / 2)
+                site, monomial = np.nonzero(np.abs(radial * monomials) * reach[:, None] > NEGLIGIBLE)
+                factors = []
+                for x, axis in enumerate(axes):
+                    offsets = axis - sites[site, x, None]
+                    gaussian = np.exp(-np.minimum(exponent * offsets**2, 100.0))  # no denormal numbers
+                    factors.append(offsets ** powers(shell.angular)[monomial, x, None] * gaussian)
+                factors[0] *= radial * monomials[site, monomial, None]
+                terms.append(factors)
+    along_x, along_y, along_z = (np.concatenate(part) for part in zip(*terms, strict=True))
+    return np.stack([(along_y * plane[:, None]).T @ along_z for plane in along_x.T])
+
+
+def _sample(functions: Functions, index: int, half_widths: Array, points: int) -> Grid:
+    step = 2 * float(np.prod(half_widths)) ** (1 / 3) / points
+    # Even counts keep the points off a nucleus at the centre, whose cusp would spoil the norm.
+    counts = 2 * np.ceil(half_widths / step).astype(int)
+    origin = functions.centres[index] - 0.5 * step * (counts - 1)
+    axes = [start + step * np.arange(count) for start, count in zip(origin, counts, strict=True)]
+    coefficients = functions.coefficients[..., index]
+    return Grid(origin, step, values_on_axes(functions.problem, functions.cells, coefficients, axes))
+
+
+def _half_widths(functions: Functions, index: int, spread: float, outside: float) -> Array:
+    """Of a box about the centre that holds all but `outside` of the norm."""
+    survey = _sample(functions, index, np.full(3, 8 * np.sqrt(spread)), 56)
+    density, widths = survey.values**2 * survey.step**3, []
+    for axis in range(3):
+        layers = np.moveaxis(density, axis, 0).sum(axis=(1, 2))
+        beyond = np.cumsum(layers + layers[::-1])[: len(layers) // 2]
+        widths.append(survey.step * max(2, int((beyond > outside / 3).sum())))
+    return np.array(widths)
+
+
+def on_grid(functions: Functions, index: int, spread: float) -> Grid:
+    """The coarsest grid that gives the function's norm, or else the finest. Nothing is rescaled."""
+    half_widths = _half_widths(functions, index, spread, OUTSIDE)
+    for points in GRID_POINTS:
+        grid = _sample(functions, index, half_widths, points)
+        if abs(grid.norm - functions.norms[index]) < NORM_TOLERANCE:
+            break
+    return grid
+
+
+def close_up(functions: Functions, index: int, spread: float) -> Grid:
+    """A cubic grid on the function's main lobes."""
+    half_width = 1.5 * _half_widths(functions, index, spread, 2e-2).max()
+    return _sample(functions, index, np.full(3, half_width), 110)
+
+
+def atoms_around(problem: Problem, centre: Array, half_widths: Array) -> tuple[Array, Array]:
+    """The atomic numbers and positions within a box, nearest first; never none."""
+    crystal = problem.crystal
+    radius = np.linalg.norm(half_widths) + np.linalg.norm(crystal.positions - centre, axis=1).max()
+    atoms, positions = sites_in(crystal, cells_within(crystal.lattice, float(radius)))
+    order = np.argsort(np.linalg.norm(positions - centre, axis=1).round(6), kind="stable")
+    inside = np.all(np.abs(positions[order] - centre) <= half_widths, axis=1)
+    inside[0] = True
+    return crystal.numbers[atoms[order[inside]]], positions[order[inside]]
+
+
+def on_cluster(functions: Functions) -> tuple[Any, Array, Array]:
+    """A PySCF `Mole` that carries the functions, their projections on it, and the norm each has lost."""
+    basis = functions.problem.basis
+    atoms, positions = sites_in(functions.problem.crystal, functions.cells)
+    distances = np.linalg.norm(positions[:, None] - functions.centres, axis=2).min(axis=1).round(2)
+    site_of = (len(basis.numbers) * np.arange(len(functions.cells))[:, None] + basis.atom_of).ravel()
+    overlaps = functions.overlaps.reshape(len(site_of), -1)
+    radius = distances.min() + 3.0
+    while True:
+        inside = distances <= radius
+        molecule = basis.molecule(atoms[inside], positions[inside])
+        kept = overlaps[inside[site_of]]
+        projections = scipy.linalg.cho_solve(scipy.linalg.cho_factor(molecule.intor("int1e_ovlp")), kept)
+        lost = np.maximum(functions.norms - (projections * kept).sum(axis=0), 0.0)
+        if lost.max() < OUTSIDE or inside.all():
+            return molecule, projections, lost
+        radius = max(1.2 * radius, distances[~inside].min())
+        if (distances <= radius)[site_of].sum() > MOST_CLUSTER_FUNCTIONS:
+            return molecule, projections, lost
