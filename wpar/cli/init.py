@@ -1,0 +1,58 @@
+"""`wpar init`: write a commented input to start from."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from wpar.errors import InputError
+
+if TYPE_CHECKING:
+    from wpar.parallel import Ranks
+
+
+def register(subparsers: Any) -> None:
+    summary = "write a commented starting input"
+    parser = subparsers.add_parser("init", help=summary, description=summary)
+    parser.add_argument(
+        "structure", nargs="?", type=Path, metavar="STRUCTURE", help="a structure file (default: LiH)"
+    )
+    parser.add_argument("--basis", metavar="NAME|FILE", help="the basis set (default: pob-tzvp-rev2)")
+    parser.add_argument("--out", type=Path, metavar="FILE", help="a new file (default: standard output)")
+    parser.set_defaults(execute=execute)
+
+
+def _text(args: argparse.Namespace) -> str:
+    from wpar.io.basis import names_a_file
+    from wpar.io.structure.files import read_structure
+    from wpar.io.structure.geometry import build_crystal
+    from wpar.io.template import DEFAULT_BASIS, starting_input
+
+    if args.structure:
+        crystal = read_structure(args.structure, None)
+    else:
+        rows = [[0, 2.042, 2.042], [2.042, 0, 2.042], [2.042, 2.042, 0]]
+        crystal = build_crystal(rows, [3, 1], [[0, 0, 0], [2.042, 0, 0]])
+    basis = args.basis or DEFAULT_BASIS
+    if not names_a_file(basis, Path()):
+        return starting_input(crystal, "name", basis)
+    if args.out and not os.path.isabs(basis):
+        basis = os.path.relpath(Path(basis).resolve(), args.out.resolve().parent)
+    return starting_input(crystal, "file", basis)
+
+
+def _write(text: str, path: Path | None) -> None:
+    if path is None:
+        sys.stdout.write(text)
+        return
+    try:
+        with path.open("x", encoding="utf-8") as stream:
+            stream.write(text)
+    except OSError as error:
+        raise InputError(f"{path} was not written: {error.strerror}") from None
+    print(f"Wrote {path}")
+
+
+def execute(args: argparse.Namespace, ranks: "Ranks") -> None:
+    ranks.on_root(lambda: _write(_text(args), args.out))
