@@ -2,6 +2,7 @@
 
 import os
 
+import pytest
 from hypothesis import settings
 
 from wpar.runtime import default_to_one_thread
@@ -15,3 +16,15 @@ for name in [name for name in os.environ if name.startswith("SLURM_")]:
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The output folder of an uninterrupted run of `jobs.tiny_input`. Copy it before changing it."""
+    from jobs import tiny_input
+
+    import wpar
+
+    folder = tmp_path_factory.mktemp("tiny")
+    wpar.run(tiny_input(folder), out=folder / "out", verbose=False)
+    return folder / "out"

@@ -43,6 +43,14 @@ def stored_result(directory: Path) -> Result | None:
         return None
 
 
+def finished_result(directory: Path, problem: Problem) -> Result | None:
+    """The folder's result if it is the answer to this very problem."""
+    result = stored_result(directory)
+    if result is None or not result.converged or differences(result.problem, problem):
+        return None
+    return None if changed_settings(result.problem.settings, problem.settings) else result
+
+
 class Job:
     """`run` is collective. Clean-up after a failure is not: the other ranks may never come."""
 

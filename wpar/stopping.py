@@ -14,7 +14,7 @@ from functools import cache
 
 from wpar.errors import InputError
 
-SIGNALS = tuple(getattr(signal, name) for name in ("SIGUSR1", "SIGTERM") if hasattr(signal, name))
+SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 
 _received: list[str] = []
 
@@ -24,17 +24,16 @@ def _remember(number: int, frame: object) -> None:
 
 
 @contextmanager
-def listening(afterwards: signal.Handlers = signal.SIG_DFL) -> Iterator[None]:
+def listening() -> Iterator[None]:
     """Take USR1 and TERM as requests to stop, unless the program has handlers of its own."""
     in_main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in SIGNALS if in_main and not callable(signal.getsignal(number))]
-    for number in taken:
-        signal.signal(number, _remember)
+    free = [number for number in SIGNALS if in_main and not callable(signal.getsignal(number))]
+    taken = {number: signal.signal(number, _remember) for number in free}
     try:
         yield
     finally:
-        for number in taken:
-            signal.signal(number, afterwards)
+        for number, before in taken.items():
+            signal.signal(number, before or signal.SIG_DFL)  # None: set by a C library
         if taken:
             _received.clear()
 

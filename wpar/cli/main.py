@@ -64,13 +64,19 @@ def _execute(chosen: str, arguments: Sequence[str]) -> int:
     return code
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+def command(arguments: Sequence[str]) -> int:
+    """Carry out a command line and return its exit code."""
     chosen = arguments[0] if arguments else ""
+    with stopping.listening() if chosen in RESUMABLE else nullcontext():
+        return _execute(chosen, arguments)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """`command`, in a process that is wpar's own."""
     runtime.default_to_one_thread()
     runtime.skip_network_if_alone()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    # SLURM may signal twice; the second must not kill a process that is on its way out with 75.
-    with stopping.listening(afterwards=signal.SIG_IGN) if chosen in RESUMABLE else nullcontext():
-        return _execute(chosen, arguments)
+    # SLURM's warning may come twice, or to a command that cannot be resumed; it must kill neither.
+    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    return command(sys.argv[1:] if arguments is None else arguments)

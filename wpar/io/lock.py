@@ -20,6 +20,10 @@ HEARTBEAT_S = 3.0
 SILENCE_S = 30.0  # a holder on another node that has not touched the file for so long is dead
 
 
+class LockedError(WparError):
+    """Another job is at work in the folder."""
+
+
 def _take_kernel_lock(descriptor: int, patience: float) -> bool:
     """False where the file system has no locks; BlockingIOError if another process holds it."""
     end = time.monotonic() + patience
@@ -69,16 +73,27 @@ def _beat(descriptor: int, released: threading.Event) -> None:
             os.utime(descriptor)
 
 
+def _unusable(directory: Path, error: OSError) -> InputError:
+    cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+    return InputError(f"cannot write to the output folder {directory}: {cause}")
+
+
+def make_folder(directory: Path) -> None:
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unusable(directory, error) from error
+
+
 @contextmanager
 def locked(directory: Path, patience: float = 0.5) -> Iterator[bool]:
     """Create the folder and hold it; yields whether its file system has locks. For one rank only."""
     path, name = directory / LOCK, f"{os.getpid()} on {socket.gethostname()}".encode()
+    make_folder(directory)
     try:
-        directory.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
-        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-        raise InputError(f"cannot write to the output folder {directory}: {cause}") from error
+        raise _unusable(directory, error) from error
     with open(descriptor, "r+b", buffering=0) as file:
         try:
             has_locks = _take_kernel_lock(descriptor, patience)
@@ -91,12 +106,12 @@ def locked(directory: Path, patience: float = 0.5) -> Iterator[bool]:
                 if path.read_bytes() != name:
                     raise BlockingIOError
         except BlockingIOError:
-            raise WparError(
+            raise LockedError(
                 f"{directory} is locked: another wpar job is using it (process "
                 f"{path.read_text(errors='replace') or 'unknown'}). Wait for it, or choose another --out"
             ) from None
         except OSError as error:
-            raise WparError(f"cannot write to the output folder {directory}: {error.strerror}") from error
+            raise _unusable(directory, error) from error
         released = threading.Event()
         heart = threading.Thread(target=_beat, args=(descriptor, released), daemon=True)
         heart.start()
