@@ -4,8 +4,13 @@ import numpy as np
 from pyscf import gto
 from pyscf.pbc.gto import Cell
 
+from wpar.fock.one_electron import one_electron
+from wpar.fock.term import Context, Density
 from wpar.model.basis import Basis, Shell
 from wpar.model.crystal import Crystal
+from wpar.model.symmetry import space_group
+from wpar.monitor import Monitor
+from wpar.parallel import Ranks
 from wpar.units import ANGSTROM_PER_BOHR
 
 FCC = np.array([[0, 0.5, 0.5], [0.5, 0, 0.5], [0.5, 0.5, 0]])
@@ -46,3 +51,16 @@ def pyscf_cell(structure, functions):
     molecule = functions.molecule(range(len(structure.numbers)), structure.positions)
     cell = Cell(a=structure.lattice, atom=molecule.atom, basis=molecule.basis, unit="bohr", verbose=0)
     return cell.build(precision=1e-12)
+
+
+def context(structure, functions, symmetry=True, accuracy=1e-8):
+    group = space_group(structure)
+    return Context(
+        structure, functions, group if symmetry else group.trivial(), accuracy, 1.0, Ranks(), Monitor()
+    )
+
+
+def model_density(structure, functions, mesh):
+    """A symmetric, smooth density matrix with the right number of electrons."""
+    overlap = mesh.fold(one_electron(structure, functions).overlap)
+    return Density(mesh, overlap * structure.electrons / (overlap**2).sum())

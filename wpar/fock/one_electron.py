@@ -86,8 +86,13 @@ def _integrate(
                             _add_primitive(shells, i, j, m, n, axes, out[place[link]])
 
 
+def overlap_radius(basis: Basis) -> float:
+    """Functions on atoms farther apart than this do not overlap."""
+    return float(np.sqrt(2 * DECAY / basis.smallest_exponent))
+
+
 def one_electron(crystal: Crystal, basis: Basis) -> OneElectron:
-    first, second, links, vectors = crystal.neighbours(np.sqrt(2 * DECAY / basis.smallest_exponent))
+    first, second, links, vectors = crystal.neighbours(overlap_radius(basis))
     cells, place = unique_cells(links)
     values = np.zeros((len(cells), 6, basis.size, basis.size))
     _integrate(shell_table(basis), first, second, place, vectors, values)

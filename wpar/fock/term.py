@@ -9,7 +9,7 @@ import numpy as np
 from wpar.arrays import Array
 from wpar.fock.symmetrize import Symmetrizer
 from wpar.model.basis import Basis
-from wpar.model.blocks import LatticeBlocks
+from wpar.model.blocks import LatticeBlocks, unique_cells
 from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh
 from wpar.model.symmetry import SpaceGroup
@@ -48,6 +48,15 @@ class Context:
     @cached_property
     def symmetrize(self) -> Symmetrizer:
         return Symmetrizer(self.group, self.basis)
+
+    def sum(self, share: LatticeBlocks) -> LatticeBlocks:
+        """The sum of the ranks' blocks, whose cells may differ."""
+        if self.ranks.size == 1:
+            return share
+        cells, place = unique_cells(np.vstack([share.cells, *self.ranks.gather(share.cells)]))
+        values = np.zeros((len(cells), *share.values.shape[1:]))
+        values[place[: len(share.cells)]] = share.values
+        return LatticeBlocks(cells, self.ranks.sum(values))
 
 
 class Term(Protocol):

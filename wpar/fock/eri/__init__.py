@@ -1,0 +1,1 @@
+"""Two-electron integrals, a pack of shell quartets at a time."""

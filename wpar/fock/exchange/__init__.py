@@ -1,0 +1,1 @@
+"""Exact exchange as an extended lattice sum."""

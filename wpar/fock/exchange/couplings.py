@@ -1,0 +1,190 @@
+"""The shell blocks of D(g) and K(g) that exchange quartets couple, and a bound on each block of D."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.fock.pairs import Pairs
+from wpar.fock.shells import ShellTable
+from wpar.jit import kernel
+from wpar.model.blocks import LatticeBlocks, unique_cells
+from wpar.model.crystal import Crystal
+from wpar.model.lattice import padded, reduction
+
+HEADROOM = 1.5  # a bound is set this far above the density, so that it seldom has to move again
+
+
+class Lookup(NamedTuple):
+    """Finds the entry of (shell i in the origin cell, shell k in a cell), and what is kept for it.
+
+    A cell's code is linear in the cell, and entry = table[atom i, atom k, code + middle]
+    + (i - first shell of its atom) · (shells of atom k) + (k - first shell of its atom).
+    """
+
+    table: Array
+    middle: int
+    pair_codes: Array  # (pairs,) code of each shell pair's cell
+    bounds: Array  # (entries, 2) the largest |D| so far, with headroom: now, and before the last update
+    place: Array  # (entries,) of the block in a packed vector; 0 until a quartet needs it
+    used: Array  # (1,) length of the packed vector
+
+
+class Walk(NamedTuple):
+    """For shells i and k, the entries `first[i · shells + k]:…` in order of falling bound."""
+
+    first: Array
+    bound: Array
+    code: Array
+    translation: Array  # (n, 3) the cell's lattice vector
+
+
+@kernel
+def _block_maxima(shells: ShellTable, values: Array) -> Array:
+    """The largest |value| (cells, shells, shells) in each shell block."""
+    count = len(shells.kind)
+    out = np.zeros((len(values), count, count), np.float32)
+    for c in range(len(values)):
+        for i in range(count):
+            for k in range(count):
+                largest = 0.0
+                for f in range(shells.sizes[shells.kind[i]]):
+                    for g in range(shells.sizes[shells.kind[k]]):
+                        largest = max(largest, abs(values[c, shells.functions[i, f], shells.functions[k, g]]))
+                out[c, i, k] = largest
+    return out
+
+
+@kernel
+def _copy_blocks(shells: ShellTable, blocks: Array, values: Array, packed: Array, pack: bool) -> None:
+    """Between lattice `values` and the packed vector; a row of `blocks` is (place, cell, i, k)."""
+    for n in range(len(blocks)):
+        place, c, i, k = blocks[n, 0], blocks[n, 1], blocks[n, 2], blocks[n, 3]
+        for f in range(shells.sizes[shells.kind[i]]):
+            for g in range(shells.sizes[shells.kind[k]]):
+                if pack:
+                    packed[place] = values[c, shells.functions[i, f], shells.functions[k, g]]
+                else:
+                    values[c, shells.functions[i, f], shells.functions[k, g]] = packed[place]
+                place += 1
+
+
+class Couplings:
+    """Grows with the mesh; a block's place in the packed vectors never changes."""
+
+    def __init__(self, crystal: Crystal, pairs: Pairs, threshold: float) -> None:
+        self._crystal, self._pairs, self._shells, self._threshold = (
+            crystal,
+            pairs,
+            pairs.shell_table,
+            threshold,
+        )
+        self._counts = np.diff(self._shells.first)
+        self._radius = -1.0
+        self._links = np.zeros((0, 5), dtype=np.int64)  # two atoms and a cell
+        self._starts = np.zeros(1, dtype=np.int64)  # the first entry of each link
+        self._strides = np.zeros(3, dtype=np.int64)
+        scratch = np.array([self._shells.sizes.max() ** 2])  # where empty lanes read and write
+        empty = np.zeros(0, np.int64)
+        self.lookup = Lookup(empty, 0, empty, np.zeros((0, 2), np.float32), np.zeros(0, np.int32), scratch)
+
+    def _reach(self, distances: Array, bounds: Array) -> float:
+        """How far apart two shells of a significant quartet can be, given the bounds of D."""
+
+        def profile(lengths: Array, sizes: Array) -> Array:
+            largest = np.zeros(int(lengths.max()) + 2)
+            np.maximum.at(largest, np.ceil(lengths).astype(int), sizes)
+            return largest
+
+        pair, density = profile(self._pairs.lengths, self._pairs.table.bound), profile(distances, bounds)
+        significant = np.argwhere(pair[:, None, None] * pair[:, None] * density > 0.99 * self._threshold)
+        return max(significant.sum(axis=1).max(initial=0), distances.max(), self._pairs.lengths.max()) + 0.01
+
+    def _extend(self, radius: float) -> None:
+        first, second, cells, vectors = self._crystal.neighbours(radius)
+        added = np.column_stack([first, second, cells])[np.linalg.norm(vectors, axis=1) > self._radius]
+        self._radius, self._links = radius, np.vstack([self._links, added])
+        first, second, cells = self._links[:, 0], self._links[:, 1], self._links[:, 2:]
+        self._starts = np.concatenate([[0], np.cumsum(self._counts[first] * self._counts[second])])
+        # In the shortest lattice rows the cells fill a box well, however skewed the user's are.
+        rows = self._crystal.lattice
+        to_short = np.rint(self._crystal.rows @ np.linalg.pinv(padded(reduction(rows) @ rows))).astype(
+            np.int64
+        )
+        shape = 2 * np.abs(cells @ to_short).max(axis=0) + 1
+        self._strides = to_short @ np.array([shape[1] * shape[2], shape[2], 1])
+        middle = int(shape.prod() // 2)
+        table = np.full((len(self._counts), len(self._counts), shape.prod()), -1, dtype=np.int32)
+        table[first, second, cells @ self._strides + middle] = self._starts[:-1]
+        old = self.lookup
+        more = self._starts[-1] - len(old.place)
+        bounds, place = np.pad(old.bounds, ((0, more), (0, 0))), np.pad(old.place, (0, more))
+        self.lookup = Lookup(table, middle, self._pairs.cells @ self._strides, bounds, place, old.used)
+
+    def _describe(self, entries: Array) -> tuple[Array, Array, Array]:
+        """The two shells and the cell of each entry."""
+        link = np.searchsorted(self._starts, entries, side="right") - 1
+        first, second = self._links[link, 0], self._links[link, 1]
+        i, k = np.divmod(entries - self._starts[link], self._counts[second])
+        return self._shells.first[first] + i, self._shells.first[second] + k, self._links[link, 2:]
+
+    def update(self, density: LatticeBlocks) -> Array:
+        """Raise the bounds to cover `density`, and return the entries whose bounds have moved."""
+        shells, positions = self._shells, self._crystal.positions
+        maxima = _block_maxima(shells, density.values)
+        c, i, k = np.nonzero(maxima * self._pairs.table.bound.max() ** 2 > self._threshold)
+        sizes, first, second = maxima[c, i, k], shells.atom[i], shells.atom[k]
+        vectors = (density.cells @ self._crystal.rows)[c] + positions[second] - positions[first]
+        radius = self._reach(np.linalg.norm(vectors, axis=1), HEADROOM * sizes)
+        if radius > self._radius:
+            self._extend(radius + 2)
+        lookup = self.lookup
+        entries = lookup.table[first, second, (density.cells @ self._strides)[c] + lookup.middle]
+        entries = entries + (i - shells.first[first]) * self._counts[second] + k - shells.first[second]
+        lookup.bounds[:, 1] = lookup.bounds[:, 0]
+        moved = sizes > lookup.bounds[entries, 0]
+        lookup.bounds[entries[moved], 0] = HEADROOM * sizes[moved]
+        return entries[moved]
+
+    def walk(self, entries: Array) -> Walk:
+        i, k, cells = self._describe(entries)
+        count, bound = len(self._shells.kind), self.lookup.bounds[entries, 0]
+        order = np.lexsort((-bound, i * count + k))
+        first = np.searchsorted((i * count + k)[order], np.arange(count * count + 1))
+        return Walk(first, bound[order], cells[order] @ self._strides, cells[order] @ self._crystal.rows)
+
+    def reserve(self, entries: Array) -> None:
+        """Give these entries a place in the packed vectors."""
+        entries = entries[self.lookup.place[entries] == 0]
+        i, k, _ = self._describe(entries)
+        order = np.lexsort((k, i))
+        sizes = (self._shells.sizes[self._shells.kind[i]] * self._shells.sizes[self._shells.kind[k]])[order]
+        self.lookup.place[entries[order]] = self.lookup.used[0] + sizes.cumsum() - sizes
+        self.lookup.used[0] += sizes.sum()
+
+    def room(self) -> int:
+        """The length that a packed vector can reach without another update."""
+        sizes = np.add.reduceat(self._shells.sizes[self._shells.kind], self._shells.first[:-1])
+        return int(sizes.max() ** 2 + sizes[self._links[:, 0]] @ sizes[self._links[:, 1]])
+
+    def pack(self, density: LatticeBlocks) -> Array:
+        """The blocks that have a bound; the others are too small to matter to any quartet."""
+        entries = np.flatnonzero(self.lookup.bounds[:, 0])
+        i, k, cells = self._describe(entries)
+        distinct, place = unique_cells(np.vstack([density.cells, cells]))
+        source = np.full(len(distinct), -1)
+        source[place[: len(density.cells)]] = np.arange(len(density.cells))
+        blocks = np.column_stack([self.lookup.place[entries], source[place[len(density.cells) :]], i, k])
+        packed = np.zeros(self.room())
+        _copy_blocks(self._shells, blocks[blocks[:, 1] >= 0], density.values, packed, True)
+        return packed
+
+    def unpack(self, packed: Array, size: int) -> LatticeBlocks:
+        entries = np.flatnonzero(self.lookup.place)
+        i, k, cells = self._describe(entries)
+        distinct, where = unique_cells(cells)
+        values = np.zeros((len(distinct), size, size))
+        _copy_blocks(
+            self._shells, np.column_stack([self.lookup.place[entries], where, i, k]), values, packed, False
+        )
+        return LatticeBlocks(distinct, values)

@@ -1,0 +1,76 @@
+"""K(g) from the density at its minimal images, for every g that the sum reaches.
+
+Cutting K(g) to the minimal images as well would make it the energy's exact derivative on any mesh,
+but lets the SCF collapse into the near-null space of S.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.fock.eri.evaluate import Interaction, Quartets, packs
+from wpar.fock.eri.store import IntegralStore, deal
+from wpar.fock.exchange.couplings import Couplings, Walk
+from wpar.fock.exchange.kernels import contract, select
+from wpar.fock.pairs import Pairs
+from wpar.fock.term import Context, Density
+from wpar.model.blocks import LatticeBlocks
+
+
+class Exchange:
+    """The operator -K/2 and its energy.
+
+    Quartets are screened with a bound on D that only rises. Each is therefore computed once, in
+    the first build and on the first mesh that needs it, and the cycle sees no screening noise.
+    """
+
+    def __init__(
+        self, context: Context, pairs: Pairs, interaction: Interaction, threshold: float, budget: float
+    ) -> None:
+        self._context, self._pairs, self._interaction, self._threshold = (
+            context,
+            pairs,
+            interaction,
+            threshold,
+        )
+        self._geometry = (pairs.table, pairs.shells, pairs.cells @ context.crystal.rows, pairs.multiplicity)
+        self._couplings = Couplings(context.crystal, pairs, threshold)
+        self._batches = deal(pairs.table, pairs.links, context.ranks)
+        self.store = IntegralStore(pairs.table, pairs.table, interaction, budget)
+        count = 4 * int(pairs.shell_table.sizes.max()) ** 2
+        self._scratch = {
+            np.dtype(kind): (packs(count, kind), packs(count, kind)) for kind in (np.float64, np.float32)
+        }
+
+    def _select(
+        self, walk: Walk, only_new: bool, bras: Array, weights: Array, task: int, out: Quartets
+    ) -> tuple[int, int]:
+        shared = (self._geometry, self._pairs.shell_table, self._couplings.lookup, walk, self._interaction)
+        written, following = select(*shared, self._threshold, only_new, bras, weights, task, out)
+        return written, following
+
+    def skeleton(self, density: LatticeBlocks) -> LatticeBlocks:
+        """Blocks whose symmetric part is K/2, for a density on the infinite lattice."""
+        context, couplings = self._context, self._couplings
+        moved = couplings.update(density)
+        couplings.reserve(moved)
+        added = partial(self._select, couplings.walk(moved), True) if len(moved) else None
+        whole = cache(lambda: couplings.walk(np.flatnonzero(couplings.lookup.bounds[:, 0])))
+        packed = couplings.pack(density)
+        densities = {kind: packed.astype(kind, copy=False) for kind in self._scratch}
+        exchange = np.zeros(len(packed))
+        for batch in context.ranks.work_through(self._batches, "exchange sum", context.monitor):
+            for piece in self.store.pieces(
+                batch, self._pairs.links, lambda *args: self._select(whole(), False, *args), added
+            ):
+                contract(*piece, densities[piece.values.dtype], exchange, *self._scratch[piece.values.dtype])
+        return context.sum(couplings.unpack(exchange, context.basis.size))
+
+    def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
+        crystal, basis = self._context.crystal, self._context.basis
+        skeleton = self.skeleton(
+            density.mesh.unfold(density.values, crystal, crystal.positions, basis.atom_of)
+        )
+        operator = self._context.symmetrize(LatticeBlocks(skeleton.cells, -skeleton.values))
+        return 0.5 * density.trace(operator), operator

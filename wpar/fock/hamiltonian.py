@@ -1,0 +1,68 @@
+"""The Fock or Kohn-Sham operator as the sum of its terms, and the thresholds of their lattice sums."""
+
+from dataclasses import dataclass
+
+from wpar.fock.coulomb.term import Coulomb
+from wpar.fock.eri.evaluate import Interaction
+from wpar.fock.exchange.term import Exchange
+from wpar.fock.one_electron import OneElectron
+from wpar.fock.pairs import shell_pairs
+from wpar.fock.term import Context, Density, Term
+from wpar.fock.xc.functional import functional
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.problem import Settings
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """Below these, in hartree, a shell pair, a Coulomb quartet and an exchange quartet are left out."""
+
+    pairs: float
+    coulomb: float
+    exchange: float
+
+    @staticmethod
+    def of(accuracy: float, s_min: float) -> "Thresholds":
+        # An error in F grows by up to 1/s_min, so a nearly dependent basis needs more than the energy does.
+        scale = min(accuracy, 1e-4, 0.03 * s_min)
+        return Thresholds(max(1e-5 * scale, 1e-14), max(1e-5 * scale, 1e-14), max(1e-2 * scale, 1e-13))
+
+
+class Hamiltonian:
+    """Density in; total energy per cell and the unfolded Fock blocks out."""
+
+    def __init__(self, context: Context, integrals: OneElectron, settings: Settings) -> None:
+        self.context, self._kinetic = context, integrals.kinetic
+        monitor, method = context.monitor, functional(settings.xc)
+        thresholds = Thresholds.of(context.accuracy, context.s_min)
+        exact = method.full != 0 or method.long_range != 0
+        budget = 1e6 * settings.memory_mb / (1 + 3 * exact + 2 * method.semilocal)
+        with monitor.stage("shell pairs"):
+            pairs = shell_pairs(context, thresholds.pairs)
+        with monitor.stage("coulomb"):
+            self.coulomb = Coulomb(context, pairs, thresholds.coulomb, budget, settings.ewald)
+            self._core = LatticeBlocks.sum([self._kinetic, self.coulomb.attraction()])
+            self._repulsion = self.coulomb.nuclear_repulsion()
+        self.terms: dict[str, Term] = {"coulomb": self.coulomb}
+        if exact:
+            interaction = Interaction(float(method.full), float(method.long_range), float(method.omega))
+            self.terms["exchange"] = Exchange(context, pairs, interaction, thresholds.exchange, 3 * budget)
+        if method.semilocal:
+            from wpar.fock.xc.term import ExchangeCorrelation
+
+            with monitor.stage("xc"):
+                self.terms["xc"] = ExchangeCorrelation(context, method, int(2 * budget))
+
+    def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
+        density = Density(density.mesh, self.context.symmetrize.cyclic(density.values, density.mesh))
+        energy, operators = self._repulsion + density.trace(self._core), [self._core]
+        for name, term in self.terms.items():
+            with self.context.monitor.stage(name):
+                part, operator = term(density)
+            energy += part
+            operators.append(operator)
+        return energy, LatticeBlocks.sum(operators)
+
+    def model(self, screening: dict) -> LatticeBlocks:
+        """The kinetic energy and the potential of nuclei with fixed screening clouds."""
+        return LatticeBlocks.sum([self._kinetic, self.coulomb.attraction(screening)])

@@ -1,0 +1,153 @@
+"""The self-consistent run: cycles on each mesh, the growth of the mesh, and then the cluster if any."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from wpar.errors import ConvergenceError, InputError
+from wpar.fock.hamiltonian import Hamiltonian
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.cluster import cluster_cells, cluster_diameter
+from wpar.model.mesh import Mesh
+from wpar.model.orbitals import Orbitals
+from wpar.monitor import Monitor
+from wpar.parallel import Ranks
+from wpar.scf import diis
+from wpar.scf.confined import confine, iterate_cluster
+from wpar.scf.cycle import Cycle, Workbench
+from wpar.scf.finish import LEAST_GAP, checked_gap, final_gauge, finished, no_gap
+from wpar.scf.meshes import mesh_error, predicted_mesh, smallest_mesh, tail
+from wpar.scf.state import Stage, State
+from wpar.scf.system import System, require_memory
+
+GAPLESS_CYCLES = 6  # a poor guess may close the gap for a few cycles
+MESH_SHARE = 0.8  # of the accuracy; the rest is for screening, the grid and the cycle's own error
+
+
+def residual_tolerance(accuracy: float) -> float:
+    """The energy is then within 0.002 accuracy/gap of its value at self-consistency."""
+    return 0.03 * float(np.sqrt(accuracy))
+
+
+def solve(
+    system: System, ranks: Ranks, monitor: Monitor, start: State | Orbitals | None = None
+) -> Iterator[Cycle]:
+    """Yield after every Fock build. A `State` is resumed; `Orbitals` are a guess, from any mesh."""
+    bench = Workbench(system, ranks, monitor)
+    if isinstance(start, State) and start.cluster is not None:
+        state = start
+    else:
+        state = yield from _grow(bench, start)
+    if not state.finished:
+        yield from iterate_cluster(bench, state)
+
+
+def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, None, State]:
+    settings = bench.settings
+    hamiltonian = bench.hamiltonian(bench.system.group)
+    if isinstance(start, State):
+        state = start
+    else:
+        state = diis.fresh_state(bench.start(hamiltonian, bench.system.mesh, start))
+    while not state.finished and state.cluster is None:
+        state, fock = yield from _converge(bench, hamiltonian, state)
+        last, mesh, error = state, state.orbitals.mesh, mesh_error(state.stages)
+        orbitals = state.orbitals
+        if len(state.stages) == 1:
+            if settings.mesh is None:
+                checked_gap(bench, fock)
+            orbitals = bench.localizer.settle(orbitals) if bench.localizer else orbitals
+        if error is not None:
+            bench.monitor.note(
+                f"The mesh {mesh} is an estimated {error:.1e} hartree from the infinite crystal."
+            )
+        if larger := _larger_mesh(bench, state):
+            if reason := _too_large(bench, larger):
+                yield Cycle(
+                    mesh, last.cycle, last.energy, last.residual, replace(last, stages=last.stages[:-1])
+                )
+                estimate = "unknown" if error is None else f"{error:.1e} hartree"
+                raise ConvergenceError(
+                    f"scf.accuracy was not met: the error on {mesh} is {estimate}, and {reason}"
+                )
+            orbitals = bench.moved(orbitals, larger)
+            target = max(0.3 * state.residual, 0.3 * residual_tolerance(settings.accuracy))
+            state = diis.fresh_state(bench.improved(larger.fold(fock), orbitals, target)[0], state)
+        elif settings.shells is None:
+            total = None if error is None else error + (1 - MESH_SHARE) * settings.accuracy
+            state = finished(bench, state, final_gauge(bench, orbitals, fock), fock, total)
+        else:
+            state = confine(bench, diis.fresh_state(final_gauge(bench, orbitals, fock), state))
+        yield Cycle(mesh, last.cycle, last.energy, last.residual, state)
+    return state
+
+
+def _larger_mesh(bench: Workbench, state: State) -> Mesh | None:
+    """The mesh to go on with, if this one is not enough."""
+    settings, crystal, group = bench.settings, bench.problem.crystal, bench.system.group
+    if settings.mesh is not None:
+        return None
+    error, goal = mesh_error(state.stages), MESH_SHARE * settings.accuracy
+    if error is None or error > goal:
+        return predicted_mesh(crystal, group, state.stages, goal, settings.max_cells)
+    if settings.shells is not None:
+        diameter = cluster_diameter(crystal, cluster_cells(crystal, settings.shells))
+        if state.orbitals.mesh.period(crystal) < diameter:
+            return smallest_mesh(crystal, group, diameter)
+    return None
+
+
+def _too_large(bench: Workbench, mesh: Mesh) -> str:
+    def reason() -> str:
+        if mesh.size > bench.settings.max_cells:
+            return f"the next mesh, {mesh}, exceeds support.max_cells = {bench.settings.max_cells}"
+        try:
+            require_memory(bench.problem, mesh)
+        except InputError as error:
+            return str(error)
+        return ""
+
+    return bench.ranks.on_root(reason)
+
+
+def _converge(
+    bench: Workbench, hamiltonian: Hamiltonian, state: State
+) -> Generator[Cycle, None, tuple[State, LatticeBlocks]]:
+    """Cycle on one mesh. The converged cycle is returned, with its stage added, instead of yielded."""
+    settings, mesh = bench.settings, state.orbitals.mesh
+    space, gapless = bench.solver(mesh).space, 0
+    for _ in range(settings.max_cycles):
+        with bench.monitor.stage("density"):
+            density = bench.density(state.orbitals)
+            energy, fock = hamiltonian(density)
+            cyclic = mesh.fold(fock)
+            error, residual = diis.gradient(space, cyclic, state.orbitals)
+        if not np.isfinite(energy + residual):
+            raise ConvergenceError(f"the cycle diverged on the mesh {mesh}")
+        change = abs(energy - state.energy) if state.cycle else np.inf
+        state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
+        accuracy, stages = settings.accuracy, (*state.stages, Stage(mesh.divisions, energy, 0.0))
+        if settings.mesh is None and residual < residual_tolerance(max(accuracy, 1e-2)):
+            with bench.monitor.stage("mesh growth"):
+                cut = tail(bench.problem, bench.system.integrals.overlap, density, bench.ranks)
+            stages = (*state.stages, Stage(mesh.divisions, energy, cut))
+            # A mesh that will be left behind needs no more than its own accuracy.
+            accuracy = max(accuracy, min(mesh_error(stages) or 0.1 * cut, 1e-2))
+        # On a coarse mesh the energy is not stationary, so its change counts as well.
+        steady = settings.mesh is None or change < 0.03 * accuracy or residual < 0.1 * accuracy
+        if residual < residual_tolerance(accuracy) and steady:
+            return replace(state, stages=stages), fock
+        with bench.monitor.stage("diis"):
+            state = diis.remembering(state, cyclic, error)
+            extrapolated = diis.extrapolated(state)
+        orbitals, gap = bench.improved(extrapolated, state.orbitals, 0.02 * min(residual, 1.0))
+        state = replace(state, orbitals=orbitals)
+        yield Cycle(mesh, state.cycle, energy, residual, state)
+        gapless = gapless + 1 if gap < LEAST_GAP else 0
+        if gapless == GAPLESS_CYCLES:
+            raise no_gap(gap)
+    raise ConvergenceError(
+        f"not converged in scf.max_cycles = {settings.max_cycles} cycles on the mesh {mesh}: the residual is "
+        f"{state.residual:.1e}; the same command goes on from here"
+    )

@@ -1,0 +1,93 @@
+"""The meshes through which a run grows, and the estimate of its distance from the infinite crystal."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from wpar.arrays import dagger
+from wpar.fock.term import Density
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.crystal import Crystal
+from wpar.model.lattice import cells_within, shortest_vector
+from wpar.model.mesh import Mesh
+from wpar.model.problem import Problem
+from wpar.model.symmetry import SpaceGroup
+from wpar.parallel import Ranks
+from wpar.scf.state import Stage
+
+FIRST_PERIOD_BOHR = 14.0
+SAFETY = 1.5
+
+
+def smallest_mesh(crystal: Crystal, group: SpaceGroup, period: float) -> Mesh:
+    """The mesh of fewest cells that has the group's symmetry and no shorter period."""
+    forbidden = cells_within(crystal.lattice, period - 1e-6)[1:, : crystal.dimension]
+    least = np.ceil(period / np.linalg.norm(crystal.lattice, axis=1) - 1e-6).astype(int)
+    even = int(np.ceil(period / shortest_vector(crystal.lattice) - 1e-6))  # this always serves
+    ranges = [range(n, min(even, n + 12) + 1) for n in least]
+    for divisions in sorted(itertools.product(*ranges), key=lambda n: (np.prod(n), max(n))):
+        if group.preserves(Mesh(divisions)).all() and (forbidden % divisions).any(axis=1).all():
+            return Mesh(divisions)
+    return Mesh((even,) * crystal.dimension)
+
+
+def next_mesh(crystal: Crystal, group: SpaceGroup, mesh: Mesh) -> Mesh:
+    """A step long enough for the change in energy to say something about what is left."""
+    period = mesh.period(crystal)
+    return smallest_mesh(crystal, group, period + max(3.5, (0.2, 0.15, 0.1)[crystal.dimension - 1] * period))
+
+
+def meshes(crystal: Crystal, group: SpaceGroup) -> Iterator[Mesh]:
+    mesh = smallest_mesh(crystal, group, FIRST_PERIOD_BOHR)
+    while True:
+        yield mesh
+        mesh = next_mesh(crystal, group, mesh)
+
+
+def tail(problem: Problem, overlap: LatticeBlocks, density: Density, ranks: Ranks) -> float:
+    """How much of the density matrix the mesh cuts off: its squared departure from a projector off the mesh."""
+    crystal, basis = problem.crystal, problem.basis
+    count = int(np.clip(4000 // basis.size, 4, 48))
+    kpoints = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5]) % 1)[ranks.share(count)]
+    unfolded = density.mesh.unfold(density.values, crystal, crystal.positions, basis.atom_of)
+    factor = np.linalg.cholesky(overlap.at(kpoints))
+    projector = 0.5 * dagger(factor) @ unfolded.at(kpoints) @ factor
+    return float(ranks.sum(np.array([np.linalg.norm(projector @ projector - projector) ** 2]))[0]) / count
+
+
+def mesh_error(stages: Sequence[Stage]) -> float | None:
+    """The energy's distance from its limit, taken to fall in step with the tail.
+
+    The energy per tail comes from the last two steps, and the larger value counts: the energy need
+    not converge from one side, so a single small step proves nothing.
+    """
+    if len(stages) < 2:
+        return None
+    recent = stages[-3:]
+    slopes = [
+        abs(new.energy - old.energy) / max(old.tail - new.tail, 0.2 * old.tail, 1e-30)
+        for old, new in itertools.pairwise(recent)
+    ]
+    if len(slopes) == 1:
+        slopes.append(1.0)  # hartree; more than in any crystal tried
+    return SAFETY * max(slopes) * stages[-1].tail
+
+
+def predicted_mesh(
+    crystal: Crystal, group: SpaceGroup, stages: Sequence[Stage], goal: float, most_cells: int
+) -> Mesh:
+    """The next mesh; a few are skipped if the tail's decay so far says that they will not meet `goal`."""
+    meshes_done = [Mesh(stage.divisions) for stage in stages[-2:]]
+    mesh, error = next_mesh(crystal, group, meshes_done[-1]), mesh_error(stages)
+    if error is None or not 0 < stages[-1].tail < stages[-2].tail:
+        return mesh
+    before, period = (done.period(crystal) for done in meshes_done)
+    rate = np.log(stages[-2].tail / stages[-1].tail) / (period - before)
+    needed = period + np.log(error / goal) / rate
+    while mesh.period(crystal) < needed:
+        larger = next_mesh(crystal, group, mesh)
+        if larger.period(crystal) > 1.55 * period or larger.size > most_cells:
+            break
+        mesh = larger
+    return mesh

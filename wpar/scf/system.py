@@ -1,0 +1,117 @@
+"""A problem with all that can be known, and refused, before any two-electron work."""
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.errors import InputError, NotAnInsulatorError
+from wpar.fock.one_electron import OneElectron, one_electron, overlap_radius
+from wpar.fock.xc.functional import functional
+from wpar.model.cluster import cluster_cells, cluster_diameter
+from wpar.model.mesh import Mesh
+from wpar.model.problem import Problem
+from wpar.model.symmetry import SpaceGroup, space_group
+from wpar.scf.gap import special_grid
+from wpar.scf.meshes import meshes
+
+LEAST_S_MIN = 1e-6
+MESH_ARRAYS = 45  # of N0·K² numbers: the DIIS history, the orbitals, and the blocks of S, F and P
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    problem: Problem
+    integrals: OneElectron
+    group: SpaceGroup  # the operations in use
+    symbol: str  # of the whole space group
+    s_min: float
+    mesh: Mesh  # the fixed mesh, or the first
+    memory_mb: float  # estimate per rank, with the budget for integrals full
+
+    @staticmethod
+    def of(problem: Problem) -> "System":
+        crystal, settings = problem.crystal, problem.settings
+        if crystal.electrons % 2:
+            raise NotAnInsulatorError(
+                f"not a closed-shell insulator: the cell has an odd number of electrons, {crystal.electrons}"
+            )
+        if problem.basis.size < problem.occupied:
+            raise InputError(
+                f"the basis has {problem.basis.size} functions for {problem.occupied} occupied orbitals"
+            )
+        functional(settings.xc)
+        whole = space_group(crystal)
+        group = whole if settings.symmetry else whole.trivial()
+        if settings.mesh is None:
+            mesh = next(meshes(crystal, whole))
+        else:
+            mesh = Mesh(settings.mesh)
+            group = group.subgroup(group.preserves(mesh))
+        memory = require_memory(problem, mesh)
+        integrals = one_electron(crystal, problem.basis)
+        s_min = _lowest_overlap(problem, integrals, special_grid(crystal, whole)[0])
+        return System(problem, integrals, group, whole.symbol, s_min, mesh, memory)
+
+
+def require_memory(problem: Problem, mesh: Mesh) -> float:
+    """The megabytes that a rank needs on this mesh; an error if the machine does not have them."""
+    crystal, size, shells = problem.crystal, problem.basis.size, problem.settings.shells
+    ball = (2, np.pi, 4 * np.pi / 3)[crystal.dimension - 1]
+    overlapping = (
+        ball * overlap_radius(problem.basis) ** crystal.dimension / crystal.measure + 3**crystal.dimension
+    )
+    needs = {
+        f"the mesh {mesh} with {size} functions per cell": MESH_ARRAYS * float(mesh.size),
+        f"a basis with the exponent {problem.basis.smallest_exponent:g} (see basis.min_exponent)": 14
+        * overlapping,
+    }
+    if shells is not None:
+        cells = cluster_cells(crystal, shells)
+        needs[f"a cluster of {len(cells)} cells"] = 5.0 * len(cells) ** 2
+        if problem.settings.mesh is not None and mesh.period(crystal) < cluster_diameter(crystal, cells):
+            raise InputError(
+                f"support.mesh: {mesh} cannot hold the {len(cells)} cells of support.shells = {shells}"
+            )
+    megabytes = 300 + 8e-6 * size**2 * sum(needs.values())
+    available = 1e-6 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if megabytes > available:
+        raise InputError(
+            f"{max(needs, key=needs.__getitem__)} needs about {megabytes / 1e3:,.0f} GB of memory per rank; "
+            f"this machine has {available / 1e3:,.0f} GB"
+        )
+    return megabytes + problem.settings.memory_mb
+
+
+def _lowest_overlap(problem: Problem, integrals: OneElectron, kpoints: Array) -> float:
+    lowest = np.concatenate(
+        [
+            np.linalg.eigvalsh(integrals.overlap.at(part))[:, 0]
+            for part in np.array_split(kpoints, len(kpoints) // 32 + 1)
+        ]
+    )
+    if lowest.min() >= LEAST_S_MIN:
+        return float(lowest.min())
+    values, vectors = np.linalg.eigh(integrals.overlap.at(kpoints[lowest.argmin(), None])[0])
+    weights = (np.abs(vectors[:, values < LEAST_S_MIN]) ** 2).mean(axis=1)
+    raise InputError(
+        f"the basis is nearly linearly dependent in this crystal: s_min = {lowest.min():.1e}, below "
+        f"{LEAST_S_MIN:.0e}, from the shells {_shells_at_fault(problem, weights)}. Take a solid-state basis such "
+        "as pob-tzvp-rev2, remove a repeated shell, or drop diffuse primitives with basis.min_exponent = 0.1"
+    )
+
+
+def _shells_at_fault(problem: Problem, weights: Array) -> str:
+    from ase.data import chemical_symbols
+
+    shares: dict[str, float] = {}
+    remaining = iter(weights)
+    for number in problem.basis.numbers:
+        for shell in problem.basis.shells[number]:
+            name = (
+                f"{chemical_symbols[number]} {'spdfg'[shell.angular]} (exponent {min(shell.exponents):.4g})"
+            )
+            shares[name] = shares.get(name, 0.0) + sum(next(remaining) for _ in range(shell.size))
+    ranked = sorted(shares, key=shares.__getitem__, reverse=True)
+    return ", ".join(name for name in ranked[:4] if shares[name] > 0.1 * shares[ranked[0]])

@@ -1,0 +1,111 @@
+"""SLEPc's generalised Davidson solver on distributed shell matrices. Its options prefix is `wpar_`."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import petsc4py
+import slepc4py
+from mpi4py import MPI
+
+from wpar.arrays import Array
+from wpar.errors import ConvergenceError, InputError
+from wpar.parallel import Ranks
+from wpar.wannier.eigensolver import MAX_ITERATIONS, Pencil
+
+# Starting PETSc must not wait for ranks outside the run's communicator, nor take over its signals.
+petsc4py.init(["wpar", "-no_signal_handler"], comm=MPI.COMM_SELF)
+slepc4py.init(["wpar", "-no_signal_handler"])
+PETSc, SLEPc = petsc4py.PETSc, slepc4py.SLEPc
+
+PREFIX = "wpar_"
+
+
+class _Shell:
+    """The body of a matrix or preconditioner: `function` on the first `rows`, `spare` on the diagonal after."""
+
+    def __init__(self, function: Callable[[Array], Array], rows: int, spare: float) -> None:
+        self._function, self._rows, self._spare = function, rows, spare
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        values, out = vector.array_r, result.array_w
+        out[: self._rows] = self._function(values[: self._rows])
+        out[self._rows :] = self._spare * values[self._rows :]
+
+    apply = mult
+
+
+class Davidson:
+    def __init__(self, ranks: Ranks, options: str = "") -> None:
+        self._ranks, self._options = ranks, options
+        self.iterations = 0
+
+    def _apply_options(self, solver: Any, cleanup: ExitStack) -> None:
+        """The input's options hold for this solve only; those of PETSC_OPTIONS stay."""
+        database = PETSc.Options()
+        try:
+            if self._options:
+                before = set(database.getAll())
+                database.insertString(self._options)
+                for name in set(database.getAll()) - before:
+                    cleanup.callback(database.delValue, name)
+            solver.setFromOptions()
+        except PETSc.Error as error:
+            reason = str(error).strip().splitlines()[-1].removeprefix(f"[{self._ranks.rank}]").strip()
+            raise InputError(f"scf.petsc_options: PETSc refuses them: {reason}") from None
+
+    def __call__(self, pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:
+        comm, (count, rows) = self._ranks.comm, start.shape
+        # Davidson needs room for its search space, and fails if every start vector converges at once.
+        # Spare rows with a high eigenvalue, one of which joins the start vectors, take care of both.
+        room, size = 4 * count + 12, sum(self._ranks.gather(rows))
+        spare = max(1, room + 1 - size)
+        start = np.pad(start, ((0, 1), (0, spare if self._ranks.rank == 0 else 0)))
+        start[-1, rows : rows + 1] = 1.0
+        sizes = ((start.shape[1], size + spare),) * 2
+        # Parallel objects are destroyed here, by all ranks together, and never by the garbage collector.
+        with ExitStack() as cleanup:
+
+            def owned(thing: Any) -> Any:
+                cleanup.callback(thing.destroy)
+                return thing
+
+            operator, metric = (
+                owned(PETSc.Mat().createPython(sizes, _Shell(function, rows, diagonal), comm=comm))
+                for function, diagonal in ((pencil.operator, pencil.ceiling), (pencil.metric, 1.0))
+            )
+            for matrix in (operator, metric):
+                matrix.setUp()
+            solver = owned(SLEPc.EPS().create(comm))
+            solver.setOptionsPrefix(PREFIX)
+            solver.setOperators(operator, metric)
+            solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+            solver.setType(SLEPc.EPS.Type.GD)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+            solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+            solver.setTolerances(tolerance, MAX_ITERATIONS * count)
+            solver.setDimensions(count, room, room)
+            solver.setGDBlockSize(count)
+            solver.setGDInitialSize(count + 1)
+            solver.setGDRestart(count + 1, 0)
+            transformation = owned(solver.getST())
+            transformation.setType(SLEPc.ST.Type.PRECOND)
+            transformation.setPreconditionerMat(operator)
+            preconditioner = owned(owned(transformation.getKSP()).getPC())
+            preconditioner.setType(PETSc.PC.Type.PYTHON)
+            preconditioner.setPythonContext(_Shell(pencil.preconditioner, rows, 1.0))
+            self._apply_options(solver, cleanup)
+            vectors = [owned(operator.createVecRight()) for _ in start]
+            for vector, values in zip(vectors, start, strict=True):
+                vector.array_w[:] = values
+            solver.setInitialSpace(vectors)
+            solver.solve()
+            self.iterations += solver.getIterationNumber()
+            if solver.getConverged() < count:
+                raise ConvergenceError(
+                    f"SLEPc converged {solver.getConverged()} of {count} eigenpairs in "
+                    f"{solver.getIterationNumber()} iterations; see scf.petsc_options and scf.shift"
+                )
+            values = [solver.getEigenpair(n, vector).real for n, vector in enumerate(vectors[:count])]
+            return np.array(values), np.array([vector.array_r[:rows] for vector in vectors[:count]])

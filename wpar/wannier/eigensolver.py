@@ -1,0 +1,74 @@
+"""The lowest eigenpairs of A C = ε S C: by SLEPc's Davidson solver, or without MPI by SciPy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from wpar.arrays import Array
+from wpar.errors import ConvergenceError
+from wpar.parallel import Ranks
+
+MAX_ITERATIONS = 300
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """Three symmetric matrices, as collective functions of this rank's rows of one vector."""
+
+    operator: Callable[[Array], Array]
+    metric: Callable[[Array], Array]
+    preconditioner: Callable[[Array], Array]
+    ceiling: float  # above all wanted eigenvalues
+
+
+class Eigensolver(Protocol):
+    def __call__(self, pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:
+        """As many lowest eigenvalues and S-normalised vectors (n, rows) as there are `start` vectors."""
+        ...
+
+
+def eigensolver_name(ranks: Ranks) -> str:
+    return "scipy-lobpcg" if ranks.comm is None else "slepc-gd"
+
+
+def eigensolver(ranks: Ranks, petsc_options: str = "") -> Eigensolver:
+    if ranks.comm is None:
+        return lobpcg
+    from wpar.wannier.davidson import Davidson
+
+    return Davidson(ranks, petsc_options)
+
+
+def lobpcg(pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:
+    """Block iterations in the span of the vectors, their preconditioned residuals and the last step.
+
+    SciPy's own `lobpcg` breaks down when some start vectors are already exact, as core orbitals are.
+    """
+    from scipy.linalg import eigh
+
+    def each(function: Callable[[Array], Array], vectors: Array) -> Array:
+        return np.array([function(vector) for vector in vectors])
+
+    count, basis, worst = len(start), start, np.inf
+    for _ in range(MAX_ITERATIONS):
+        products, metric = each(pencil.operator, basis), each(pencil.metric, basis)
+        values, mixing = eigh(basis @ products.T, basis @ metric.T, subset_by_index=(0, count - 1))
+        vectors, duals = mixing.T @ basis, mixing.T @ metric
+        residuals = mixing.T @ products - values[:, None] * duals
+        norms = np.linalg.norm(residuals, axis=1)
+        if (worst := norms.max()) < tolerance:
+            return values, vectors
+        active = norms >= tolerance
+        steps = np.vstack(
+            [each(pencil.preconditioner, residuals[active]), mixing[count:, active].T @ basis[count:]]
+        )
+        for _ in range(2):
+            steps = steps[steps.any(axis=1)]
+            steps /= np.linalg.norm(steps, axis=1, keepdims=True)
+            steps -= (steps @ duals.T) @ vectors
+            sizes, directions = eigh(steps @ each(pencil.metric, steps).T)
+            steps = directions[:, sizes > 1e-12 * sizes[-1]].T @ steps
+        basis = np.vstack([vectors, steps])
+    raise ConvergenceError(f"the eigensolver stopped at a residual of {worst:.1e}, above {tolerance:.1e}")

@@ -1,0 +1,94 @@
+"""The K·N0 basis functions of a mesh, split over the ranks.
+
+The cell index is kept Fourier transformed, where cyclic matrices are block diagonal: a rank then
+applies S and F to its own rows without communication. An array called local has this rank's
+k-points as first axis. Their real and imaginary parts are the rank's share of the K·N0 real rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from wpar.arrays import Array, dagger, hermitian_function
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.mesh import Mesh
+from wpar.parallel import Ranks
+
+
+def inverse_root(metric: Array) -> Array:
+    """M^(-1/2) for a stack of positive matrices, by a series where M is close to 1."""
+    identity = np.eye(metric.shape[-1])
+    error = metric - identity
+    if np.abs(error).max(initial=0) * len(identity) < 1e-3:
+        return identity - error @ (0.5 * identity - error @ (0.375 * identity - 0.3125 * error))
+    return hermitian_function(metric, lambda values: np.maximum(values, 1e-14) ** -0.5)
+
+
+class Space:
+    def __init__(self, mesh: Mesh, overlap: LatticeBlocks, ranks: Ranks) -> None:
+        self.mesh, self.ranks = mesh, ranks
+        self._order = np.argsort(mesh.self_conjugate, kind="stable")
+        self._mine = self._order[ranks.share(len(self._order))]
+        self._complex = int((~mesh.self_conjugate[self._mine]).sum())  # these come first
+        self._scale = np.sqrt(mesh.weights[self._mine])[:, None, None]
+        self.overlap = self.operator(mesh.fold(overlap))
+        self.size = self.overlap.shape[1]
+
+    @cached_property
+    def root(self) -> Array:
+        """S^(1/2), which takes coefficients to the Löwdin-orthogonalised basis."""
+        return self.overlap @ self.inverse_root
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        return self.real_where_due(inverse_root(self.overlap))
+
+    def real_where_due(self, local: Array) -> Array:
+        """Remove, in place, the imaginary part that rounding leaves where k equals -k."""
+        local[self._complex :].imag = 0.0
+        return local
+
+    def operator(self, cyclic: Array) -> Array:
+        return self.orbitals(cyclic).conj()
+
+    def orbitals(self, coefficients: Array) -> Array:
+        return self.real_where_due(self.mesh.orbitals_to_k(coefficients)[self._mine])
+
+    def coefficients(self, local: Array) -> Array:
+        """Back to cells, (N0, K, n), on every rank."""
+        return self.mesh.orbitals_from_k(self.ranks.concatenate(local)[np.argsort(self._order)])
+
+    def cyclic(self, local: Array) -> Array:
+        return self.coefficients(local.conj())
+
+    def on_site(self, local: Array) -> Array:
+        """The origin cell's block of a cyclic matrix."""
+        return self.ranks.sum((self._scale**2 * local.real).sum(axis=0))
+
+    def norm(self, local: Array) -> float:
+        return float(np.sqrt(self.ranks.sum(np.array([np.linalg.norm(self._scale * local) ** 2]))[0]))
+
+    def orthonormalized(self, orbitals: Array) -> Array:
+        """Löwdin's orthonormalisation over the lattice, the one that changes the functions least."""
+        return self.real_where_due(orbitals @ inverse_root(dagger(orbitals) @ (self.overlap @ orbitals)))
+
+    def to_rows(self, local: Array) -> Array:
+        """(n, rows): the real vectors, with the inner product of the cell coefficients."""
+        scaled = np.ascontiguousarray((self._scale * local).transpose(2, 0, 1))
+        both, real = scaled[:, : self._complex].view(np.float64), scaled[:, self._complex :].real
+        return np.hstack([part.reshape(len(part), part[0].size) for part in (both, real)])
+
+    def from_rows(self, rows: Array) -> Array:
+        return np.ascontiguousarray(self._unpack(rows).transpose(1, 2, 0)) / self._scale
+
+    def _unpack(self, rows: Array) -> Array:
+        split = 2 * self._complex * self.size
+        values = np.hstack([np.ascontiguousarray(rows[:, :split]).view(np.complex128), rows[:, split:]])
+        return values.reshape(len(rows), len(self._mine), self.size)
+
+    def multiply(self, blocks: Array, vector: Array) -> Array:
+        """A cyclic matrix, given by its local blocks, times one vector of rows."""
+        split = self._complex * self.size
+        values = np.concatenate([vector[: 2 * split].view(np.complex128), vector[2 * split :]])
+        product = (blocks @ values.reshape(-1, self.size, 1)).ravel()
+        return np.concatenate([product[:split].view(np.float64), product[split:].real])
