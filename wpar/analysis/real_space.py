@@ -137,7 +137,7 @@ def on_grid(functions: Functions, index: int, spread: float) -> Grid:
 
 def close_up(functions: Functions, index: int, spread: float) -> Grid:
     """A cubic grid on the function's main lobes."""
-    half_width = 1.5 * _half_widths(functions, index, spread, 2e-2).max()
+    half_width = 2.0 * _half_widths(functions, index, spread, 2e-2).max()
     return _sample(functions, index, np.full(3, half_width), 110)
 
 

@@ -1,0 +1,150 @@
+"""The tight-binding model behind both the bands and their export.
+
+Core, valence and virtual functions each span their own bands, so the model has no elements between
+these sets. The occupied functions, being compact, keep the first mesh that is good enough for
+them, and only the virtual ones go on to finer ones.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpar.analysis.kpath import k_path
+from wpar.analysis.wannier_blocks import centres_of, image_weights, in_wannier_basis, to_lattice
+from wpar.arrays import Array
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.mesh import Mesh
+from wpar.model.orbitals import Orbitals
+from wpar.monitor import Monitor
+from wpar.parallel import Ranks
+from wpar.scf.gap import bloch_energies
+from wpar.scf.meshes import smallest_mesh
+from wpar.scf.refine import refine
+from wpar.scf.state import State
+from wpar.scf.system import System
+from wpar.units import EV_PER_HARTREE
+
+CONDUCTION_BANDS = 4  # so many are held to the tolerance...
+CONDUCTION_FACTOR = 5  # ...times this
+MARGIN = 0.8  # the error is sampled, so aim below the tolerance
+GROWTH = (1.25, 1.1)  # of the mesh's period in each step; the second where the first would be too much
+MOST_ELEMENTS = 2e7  # N0 K² of the finest mesh; a rank then needs about 3 GB
+NEGLIGIBLE = 1e-11  # hartree
+CHUNK_ELEMENTS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class BandSet:
+    """The occupied or the virtual functions, on the mesh that their bands need."""
+
+    functions: slice  # their place among all K
+    orbitals: Orbitals  # all K
+    centres: Array  # (K, 3)
+    hamiltonian: LatticeBlocks  # between `functions`
+    error: float  # largest deviation from the direct bands, of those that are held to the tolerance
+    tolerance: float
+
+    @property
+    def converged(self) -> bool:
+        return self.error <= self.tolerance
+
+
+def band_energies(fock: LatticeBlocks, overlap: LatticeBlocks | None, kpoints: Array, ranks: Ranks) -> Array:
+    """The eigenvalues (nk, n) of F(k), against S(k) unless the functions are orthonormal."""
+    size, mine = fock.values.shape[1], kpoints[ranks.share(len(kpoints))]
+    energies = np.empty((len(mine), size))
+    step = max(1, CHUNK_ELEMENTS // max(size**2, len(fock.cells)))
+    for start in range(0, len(mine), step):
+        part = slice(start, start + step)
+        if overlap is None:
+            energies[part] = np.linalg.eigvalsh(fock.at(mine[part]))
+        else:
+            energies[part] = bloch_energies(fock.at(mine[part]), overlap.at(mine[part]))
+    return ranks.concatenate(energies)
+
+
+def _probes(system: System) -> Array:
+    """The standard path and 200 points spread evenly over the zone, on no mesh."""
+    crystal = system.problem.crystal
+    steps = np.sqrt([2.0, 3.0, 5.0]) * (np.arange(3) < crystal.dimension)
+    return np.vstack([k_path(crystal).kpoints, np.arange(1, 201)[:, None] * steps % 1])
+
+
+def _finer(system: System, mesh: Mesh) -> Mesh | None:
+    problem = system.problem
+    most = min(problem.settings.max_cells, MOST_ELEMENTS / problem.basis.size**2)
+    for growth in GROWTH:
+        finer = smallest_mesh(problem.crystal, system.group, growth * mesh.period(problem.crystal))
+        if finer.size <= most:
+            return finer
+    return None
+
+
+def _hamiltonian(system: System, fock: LatticeBlocks, orbitals: Orbitals, centres: Array) -> LatticeBlocks:
+    matrices = in_wannier_basis(fock, orbitals)
+    within = np.zeros(matrices.shape[1:])
+    for group in orbitals.groups:
+        within[group, group] = 1.0
+    weights = image_weights(system.problem.crystal, orbitals.mesh, centres)
+    return to_lattice(matrices * within, orbitals.mesh, weights)
+
+
+def restricted(blocks: LatticeBlocks, functions: slice) -> LatticeBlocks:
+    """The blocks between some of the functions, without those that vanish but for the origin's."""
+    values = blocks.values[:, functions, functions]
+    keep = (np.abs(values).max(axis=(1, 2)) > NEGLIGIBLE) | ~blocks.cells.any(axis=1)
+    return LatticeBlocks(blocks.cells[keep], np.ascontiguousarray(values[keep]))
+
+
+def band_sets(
+    system: System, state: State, tolerance: float, ranks: Ranks, monitor: Monitor
+) -> Iterator[BandSet]:
+    """The occupied set and then, if there is one, the virtual set. Collective.
+
+    The mesh is refined at the fixed `state.fock` until the set's bands are within the tolerance
+    (hartree) of those taken directly from the lattice sums, or until it can grow no further.
+    """
+    problem, fock = system.problem, state.fock
+    assert fock is not None
+    occupied, size = problem.occupied, problem.basis.size
+    probes = _probes(system)
+    direct = band_energies(fock, system.integrals.overlap, probes, ranks)
+
+    def on(mesh: Mesh, start: Orbitals) -> tuple[Orbitals, Array, LatticeBlocks]:
+        orbitals = refine(system, replace(state, orbitals=start), mesh, ranks, monitor)
+        centres = centres_of(problem, system.integrals, orbitals)
+        return orbitals, centres, _hamiltonian(system, fock, orbitals, centres)
+
+    # Even on their own mesh, the SCF's functions span the bands only as well as it has converged.
+    orbitals, centres, whole = on(state.orbitals.mesh, state.orbitals)
+    wanted = [("occupied", slice(0, occupied), occupied, tolerance)]
+    if size > occupied:
+        wanted.append(("conduction", slice(occupied, size), CONDUCTION_BANDS, CONDUCTION_FACTOR * tolerance))
+    for name, functions, held, limit in wanted:
+        while True:
+            hamiltonian = restricted(whole, functions)
+            deviations = band_energies(hamiltonian, None, probes, ranks) - direct[:, functions]
+            error = float(np.abs(deviations[:, :held]).max())
+            text = f"{1e3 * EV_PER_HARTREE * error:.2f} meV"
+            monitor.note(f"mesh {orbitals.mesh}: the {name} bands are within {text} of the direct ones")
+            finer = _finer(system, orbitals.mesh) if ranks.any(error > MARGIN * limit) else None
+            if finer is None:
+                break
+            orbitals, centres, whole = on(finer, orbitals)
+        if error > limit:
+            monitor.note(
+                f"Warning: the {name} bands miss the tolerance of {1e3 * EV_PER_HARTREE * limit:g} meV, "
+                "and support.max_cells or the memory allows no finer mesh."
+            )
+        yield BandSet(functions, orbitals, centres, hamiltonian, error, limit)
+
+
+def joined(sets: Sequence[BandSet]) -> LatticeBlocks:
+    """The sets' Hamiltonians as one, block-diagonal."""
+    size, terms = sets[-1].functions.stop, []
+    for each in sets:
+        values = np.zeros((len(each.hamiltonian.cells), size, size))
+        values[:, each.functions, each.functions] = each.hamiltonian.values
+        terms.append(LatticeBlocks(each.hamiltonian.cells, values))
+    return LatticeBlocks.sum(terms)

@@ -1,0 +1,40 @@
+"""`wpar export`: the Wannier functions of a finished run, for other programs and for the eye."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from wpar.cli.bands import add_model_arguments, tolerance_from
+
+if TYPE_CHECKING:
+    from wpar.parallel import Ranks
+
+FORMATS = ("wannier90", "cube", "xsf", "molden", "png")
+
+
+def register(subparsers: Any) -> None:
+    summary = "write a tight-binding model, or functions for a viewer, or pictures, into DIR/FORMAT/"
+    parser = subparsers.add_parser("export", help=summary, description=summary)
+    parser.add_argument("--format", type=str.lower, choices=FORMATS, required=True)
+    parser.add_argument(
+        "--functions",
+        default="valence",
+        metavar="WHICH",
+        help="valence (the default), core, occupied, virtual or all; except for wannier90, also numbers "
+        "from the log's table, such as 3,5-8",
+    )
+    add_model_arguments(parser)
+    parser.set_defaults(execute=execute)
+
+
+def execute(args: argparse.Namespace, ranks: "Ranks") -> None:
+    from wpar.io.checkpoint import read_finished
+    from wpar.io.export.writers import export_functions, export_model
+    from wpar.io.log import Log
+
+    tolerance = tolerance_from(args)
+    problem, state = read_finished(args.directory, ranks)
+    folder, log = args.directory / args.format, Log(verbose=ranks.rank == 0)
+    if args.format == "wannier90":
+        export_model(folder, problem, state, args.functions, tolerance, ranks, log)
+    else:
+        export_functions(folder, problem, state, args.functions, args.format, ranks, log)
