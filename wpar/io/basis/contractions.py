@@ -12,7 +12,7 @@ from wpar.model.basis import MAX_ANGULAR_MOMENTUM, Shell
 
 LETTERS = "spdfghik"
 # All-electron sets reach at least this share of the 1s energy of a bare nucleus; valence sets do not.
-CORE_SHARE = 0.75
+CORE_SHARE = 0.85
 # For each angular momentum, the first element that occupies it.
 _FIRST_OCCUPIED = (1, 5, 21, 58)
 
@@ -20,7 +20,7 @@ _FIRST_OCCUPIED = (1, 5, 21, 58)
 def core_potential_error(z: int) -> InputError:
     return InputError(
         f"for {SYMBOLS[z]} this basis needs a core potential, and wpar treats all electrons; "
-        f"use an all-electron basis such as {'pob-tzvp-rev2' if z < 36 else 'dzp or x2c-svpall'}"
+        f"use an all-electron basis such as {'pob-tzvp-rev2' if z < 36 else 'dzp'}"
     )
 
 
@@ -93,8 +93,8 @@ def check_shells(z: int, shells: Sequence[Shell]) -> None:
     for shell in shells:
         _check_shell(symbol, shell)
     present = {shell.angular for shell in shells}
-    if z > 2 and 0 in present and core_share(z, shells) < CORE_SHARE:
-        raise core_potential_error(z)
+    if z > 2 and 0 in present and (share := core_share(z, shells)) < CORE_SHARE:
+        raise InputError(f"{core_potential_error(z)} (these s shells give {share:.0%} of the 1s energy)")
     for angular, first in enumerate(_FIRST_OCCUPIED):
         if z >= first and angular not in present:
             raise InputError(f"has no {LETTERS[angular]} functions for {symbol}, whose electrons need them")

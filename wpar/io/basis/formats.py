@@ -78,14 +78,19 @@ def lines_of(text: str) -> list[Line]:
     return [Line(place, found) for place, found in enumerate(words, 1) if found]
 
 
+def _core_potentials(reader: Reader) -> Iterator[Entry]:
+    """Those in the lines up to the next END."""
+    for line in reader.take_while(lambda later: later.words[0] != "end"):
+        if line.words[1:2] == ["nelec"] and (z := find_element(line.words[0])):
+            yield Entry(z, None)
+
+
 def nwchem(reader: Reader) -> Iterator[Entry]:
     for line in reader:
         first, *rest = line.words
         auxiliary = first == "basis" and re.search(r"\b(cd|xc|ri\S*|fit\S*) basis", " ".join(rest))
         if first in ("ecp", "so") or auxiliary:
-            for inner in reader.take_while(lambda later: later.words[0] != "end"):
-                if inner.words[1:2] == ["nelec"] and (z := find_element(inner.words[0])):
-                    yield Entry(z, None)
+            yield from _core_potentials(reader)
         elif first not in ("basis", "end"):
             z = find_element(first)
             if z is None or len(rest) != 1 or rest[0] not in _TYPES:
@@ -122,7 +127,13 @@ def _cp2k(reader: Reader) -> Iterator[Entry]:
     for line in reader:
         z, names = find_element(line.words[0]), tuple(line.words[1:])
         if z is None:
-            raise line.error("expected an element and the name of its basis set")
+            # The Basis Set Exchange appends the core potentials under a name of their own.
+            potentials = list(_core_potentials(reader))
+            if not potentials:
+                raise line.error("expected an element and the name of its basis set")
+            yield from potentials
+            reader.take_while(lambda later: later.words[0] == "end")
+            continue
         shells = []
         for _ in range(*reader.take().integers(1, "the number of sets")):
             head, wanted = reader.take(), "n, lmin, lmax, the number of exponents and the shells for each l"
@@ -223,7 +234,7 @@ def _chosen(entries: list[Entry], z: int, name: str | None) -> tuple[Shell, ...]
     if name and own:
         if not offered:
             raise InputError("the file's basis sets have no names; give basis.name or basis.file, not both")
-        own = [entry for entry in own if name.lower() in entry.names]
+        own = [entry for entry in own if name.lower() in entry.names or not entry.names]
         if not own:
             raise InputError(f"has no set {shown(name)} for {SYMBOLS[z]}{nearest(name, offered)}")
     elif len(offered) > 1:
