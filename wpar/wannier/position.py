@@ -117,6 +117,10 @@ class LowdinFrame:
     def to_atomic(self, functions: Array) -> Array:
         return self.mesh.orbitals_from_k(self.inverse_root @ functions)
 
+    def work(self, count: int) -> float:
+        """The cost of taking `count` functions to k and back, with an operator; about 50 ns a unit."""
+        return self.mesh.size * self.basis.size * count * (1 + self.basis.size / 50) + 2000
+
     def by_site(self, values: Array) -> Array:
         """Sum (N0, K, ...) over the functions of each atom."""
         return np.add.reduceat(values, self.basis.offsets[:-1], axis=1)

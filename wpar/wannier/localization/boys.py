@@ -55,6 +55,9 @@ class Boys:
         self._frame = frame
         self._connection = frame.connection
 
+    def work(self, count: int) -> float:
+        return 4 * self._frame.work(count)
+
     def about(self, functions: Array, centres: Array) -> Potential:
         return partial(self._potential, self._frame.offsets(self._frame.sites, centres))
 

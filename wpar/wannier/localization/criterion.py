@@ -17,6 +17,10 @@ class Potential(Protocol):
 class Criterion(Protocol):
     """Lives on one mesh. Nothing in it is collective."""
 
+    def work(self, count: int) -> float:
+        """The cost of one potential for `count` functions, in units of `LowdinFrame.work`."""
+        ...
+
     def about(self, functions: Array, centres: Array) -> Potential:
         """The potential for functions close to these, with minimal images and grids frozen."""
         ...

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from wpar.arrays import Array
 from wpar.errors import Stopped
 from wpar.fock.one_electron import OneElectron
+from wpar.model.mesh import Mesh
 from wpar.model.orbitals import Orbitals
 from wpar.model.problem import Problem
 from wpar.monitor import Monitor
@@ -16,52 +18,115 @@ from wpar.parallel import Ranks
 from wpar.wannier.localization.boys import Boys
 from wpar.wannier.localization.convention import conventional
 from wpar.wannier.localization.criterion import Criterion
-from wpar.wannier.localization.landscape import Landscape
-from wpar.wannier.localization.optimizer import Survey, descend, minimize
 from wpar.wannier.localization.pipek_mezey import PipekMezey
-from wpar.wannier.localization.starts import projected_start, selected_columns
+from wpar.wannier.localization.search import Search
 from wpar.wannier.position import LowdinFrame
 
-CRITERIA = {"boys": Boys, "pipek-mezey": PipekMezey}
+if TYPE_CHECKING:
+    from wpar.wannier.localization.atomic_fit import AtomicFit
+
+T = TypeVar("T")
+
+STAGE = "localization"
+SHARED_WORK = 5e4  # a cheaper set goes to one rank whole: messages would take longer than its steps
 
 
 class Localizer:
+    """Rotates within the core, valence and virtual sets, so the energy stays. All is collective.
+
+    What a call returns depends on its argument alone, so a resumed run goes the same way.
+    """
+
     def __init__(self, problem: Problem, integrals: OneElectron, ranks: Ranks, monitor: Monitor) -> None:
         self._problem, self._integrals, self._ranks, self._monitor = problem, integrals, ranks, monitor
-        self._frame: LowdinFrame | None = None
-
-    def _each(self, orbitals, action):
-        if self._frame is None or self._frame.mesh != orbitals.mesh:
-            self._frame = LowdinFrame(
-                self._problem.crystal, self._problem.basis, self._integrals, orbitals.mesh, self._ranks
-            )
-        frame = self._frame
-        with self._monitor.stage("localization"):
-            functions = frame.from_atomic(orbitals.coefficients)
-            survey = partial(Landscape, frame, Boys(frame), ranks=self._ranks)
-            parts = [
-                action(survey, np.ascontiguousarray(functions[:, :, g]), g.start >= orbitals.occupied)
-                for g in orbitals.groups
-            ]
-            return replace(orbitals, coefficients=frame.to_atomic(np.concatenate(parts, axis=2)))
+        self._tolerance = float(np.clip(3e-3 * problem.settings.accuracy**0.5, 1e-7, 1e-4))
+        self._latest: tuple[LowdinFrame, Criterion] | None = None
 
     def step(self, orbitals: Orbitals) -> Orbitals:
-        return self._each(orbitals, lambda s, f, v: descend(s, f, 1e-3, 2).point.functions)
+        """A few steps downhill."""
+        with self._monitor.stage(STAGE):
+            return self._joined(orbitals, self._each_set(orbitals, Search.step, lambda: None))
 
     def settle(self, orbitals: Orbitals) -> Orbitals:
-        return self._each(
-            orbitals,
-            lambda s, f, v: (
-                minimize(
-                    s, projected_start(self._frame, f, selected_columns(self._frame, f), 0), 1e-3, 300, 12
-                ).point.functions
-            ),
-        )
+        """The lowest minimum that several starts reach."""
+        with self._monitor.stage(STAGE):
+            return self._joined(orbitals, self._each_set(orbitals, Search.settle, self._pause))
 
     def finish(self, orbitals: Orbitals) -> Orbitals:
-        return self._each(
-            orbitals,
-            lambda s, f, v: conventional(
-                self._frame, minimize(s, f, 1e-3 if v else 1e-6, 50 if v else 300, 12).point.functions
-            ),
-        )
+        """Converged, off any saddle, and in the conventional cell, sign and order."""
+
+        def converge(search: Search) -> tuple[Array, float, bool]:
+            outcome = search.finish()
+            return (
+                conventional(search.frame, outcome.point.functions),
+                outcome.slope,
+                outcome.slope <= search.enough,
+            )
+
+        if not self._problem.settings.separate_core:
+            orbitals = replace(orbitals, core=0)
+        with self._monitor.stage(STAGE):
+            sets = self._each_set(orbitals, converge, self._pause)
+            slopes = [
+                f"{_name(orbitals, group)} {slope:.0e}{'' if converged else ' (not converged)'}"
+                for group, (_, slope, converged) in zip(orbitals.groups, sets, strict=True)
+            ]
+            self._monitor.note(f"Gradient of {self._problem.settings.localize}: {', '.join(slopes)}")
+            return self._joined(orbitals, [functions for functions, _, _ in sets])
+
+    def _pause(self) -> None:
+        if self._ranks.any(self._monitor.stop_requested()):
+            raise Stopped(f"stopped on request during the {STAGE}")
+
+    @cached_property
+    def _fits(self) -> list["AtomicFit"]:
+        from wpar.wannier.localization.atomic_fit import atomic_fits
+
+        crystal, atoms = self._problem.crystal, range(len(self._problem.crystal.numbers))
+        own = atomic_fits(crystal, self._problem.basis, atoms[self._ranks.share(len(atoms))])
+        return [fit for part in self._ranks.gather(own) for fit in part]
+
+    def on_mesh(self, mesh: Mesh) -> tuple[LowdinFrame, Criterion]:
+        if self._latest is None or self._latest[0].mesh != mesh:
+            problem = self._problem
+            frame = LowdinFrame(problem.crystal, problem.basis, self._integrals, mesh, self._ranks)
+            _ = frame.connection, frame.inverse_root  # collective, so before the ranks part
+            if problem.settings.localize == "edmiston-ruedenberg":
+                from wpar.wannier.localization.edmiston_ruedenberg import EdmistonRuedenberg
+
+                self._latest = frame, EdmistonRuedenberg(frame, self._fits)
+            else:
+                self._latest = (
+                    frame,
+                    {"boys": Boys, "pipek-mezey": PipekMezey}[problem.settings.localize](frame),
+                )
+        return self._latest
+
+    def _each_set(
+        self, orbitals: Orbitals, action: Callable[[Search], T], pause: Callable[[], None]
+    ) -> list[T]:
+        (frame, criterion), ranks = self.on_mesh(orbitals.mesh), self._ranks
+        shared, alone = {}, []
+        for number, group in enumerate(orbitals.groups):
+            functions = frame.from_atomic(orbitals.coefficients[:, :, group])
+            virtual = group.start >= orbitals.occupied
+            search = Search(frame, criterion, functions, virtual, self._tolerance, ranks, pause)
+            if search.work > SHARED_WORK:
+                shared[number] = action(search)
+            else:
+                alone.append((number, replace(search, ranks=Ranks(), pause=lambda: None)))
+        for part in ranks.gather(
+            {number: action(search) for number, search in alone[ranks.share(len(alone))]}
+        ):
+            shared |= part
+        return [shared[number] for number in sorted(shared)]
+
+    def _joined(self, orbitals: Orbitals, sets: list[Array]) -> Orbitals:
+        frame, _ = self.on_mesh(orbitals.mesh)
+        return replace(orbitals, coefficients=frame.to_atomic(np.concatenate(sets, axis=2)))
+
+
+def _name(orbitals: Orbitals, group: slice) -> str:
+    if group.start >= orbitals.occupied:
+        return "virtual"
+    return "core" if group.start < orbitals.core else "valence" if orbitals.core else "occupied"

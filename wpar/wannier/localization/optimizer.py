@@ -11,12 +11,27 @@ from wpar.wannier.localization.landscape import Landscape, Point
 
 HISTORY = 20
 ROUND = 30  # steps before the landscape is laid out afresh around the moved functions
+STALE = 30.0  # or before the slope has fallen by this factor to its goal
 LARGEST_ANGLE = 0.5
 PROBE_ANGLE = 1e-5  # for second derivatives by differences
 FLAT = 1e-3  # a curvature, relative to the criterion's rough estimate, that counts as none
 
 Survey = Callable[[Array], Landscape]
 History = deque[tuple[Array, Array, float]]  # step, change of the gradient, their product
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Aim at the slope `tolerance`; after `cheap_steps`, be content with `enough`."""
+
+    tolerance: float
+    most_steps: int
+    enough: float = 0.0
+    cheap_steps: int = 0
+    probes: int = 0  # of the curvature, in the search for a saddle
+
+    def met(self, slope: float, steps: int) -> bool:
+        return slope <= self.tolerance or (slope <= self.enough and steps >= self.cheap_steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +90,22 @@ def _step(landscape: Landscape, point: Point, history: History) -> Point | None:
     return trial
 
 
-def descend(survey: Survey, functions: Array, tolerance: float, most_steps: int) -> Outcome:
-    """Go downhill until the slope is below `tolerance` on a freshly surveyed landscape."""
+def descend(survey: Survey, functions: Array, effort: Effort, steps: int = 0) -> Outcome:
+    """Go downhill, counting on from `steps`. The last landscape was surveyed close to the end."""
     history: History = deque(maxlen=HISTORY)
-    steps = 0
     while True:
         landscape = survey(functions)
-        point, first = landscape.start, steps
-        while steps < min(first + ROUND, most_steps) and slope(landscape, point) > tolerance:
+        point, last = landscape.start, min(steps + ROUND, effort.most_steps)
+        first = now = slope(landscape, point)
+        while steps < last and not effort.met(now, steps):
             lower = _step(landscape, point, history)
             if lower is None and not history:
                 return Outcome(point, landscape, steps)
             if lower is None:
                 history.clear()
             point, steps = lower or point, steps + 1
-        if steps in (first, most_steps):
+            now = slope(landscape, point)
+        if steps >= effort.most_steps or (effort.met(now, steps) and effort.met(first / STALE, steps)):
             return Outcome(point, landscape, steps)
         functions = point.functions
 
@@ -129,13 +145,11 @@ def off_saddle(outcome: Outcome, probes: int) -> Array | None:
     return None
 
 
-def minimize(survey: Survey, functions: Array, tolerance: float, most_steps: int, probes: int) -> Outcome:
+def minimize(survey: Survey, functions: Array, effort: Effort) -> Outcome:
     """`descend`, and leave every saddle point on the way."""
-    steps = 0
-    while True:
-        outcome = descend(survey, functions, tolerance, most_steps - steps)
-        steps += outcome.steps + probes
-        better = off_saddle(outcome, probes) if steps < most_steps else None
-        if better is None:
-            return outcome
-        functions = better
+    outcome = descend(survey, functions, effort)
+    while effort.probes and outcome.steps < effort.most_steps:
+        if (better := off_saddle(outcome, effort.probes)) is None:
+            break
+        outcome = descend(survey, better, effort, outcome.steps + effort.probes)
+    return outcome

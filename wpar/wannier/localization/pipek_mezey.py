@@ -14,6 +14,9 @@ class PipekMezey:
     def __init__(self, frame: LowdinFrame) -> None:
         self._frame = frame
 
+    def work(self, count: int) -> float:
+        return 2 * self._frame.work(count)
+
     def about(self, functions: Array, centres: Array) -> Potential:
         return self._potential
 

@@ -1,0 +1,75 @@
+"""Insulators without an SCF: bands spanned by a few trial functions, and any gauge of them."""
+
+import crystals
+import numpy as np
+
+from wpar.arrays import nearest_unitary
+from wpar.fock.one_electron import one_electron
+from wpar.model.mesh import Mesh
+from wpar.model.orbitals import Orbitals
+from wpar.model.problem import Problem, Settings
+from wpar.monitor import Monitor
+from wpar.parallel import Ranks
+from wpar.wannier.localization import Localizer
+from wpar.wannier.moments import moments
+from wpar.wannier.position import LowdinFrame
+
+
+class Model:
+    """The bands of -S with weights: bonding states lie low, as in extended Hückel theory."""
+
+    def __init__(self, crystal, basis, divisions, core=0):
+        self.crystal, self.basis, self.mesh = crystal, crystals.basis(crystal, basis), Mesh(divisions)
+        self.integrals = one_electron(crystal, self.basis)
+        self.frame = LowdinFrame(crystal, self.basis, self.integrals, self.mesh)
+        levels = []
+        for z in self.basis.numbers:
+            own = [s for s in self.basis.shells[z]]
+            table = {
+                1: [-0.5, -0.1],
+                6: [-11.0, -0.72, -0.42],
+                7: [-15.0, -0.95, -0.5],
+                5: [-7.0, -0.56, -0.3],
+            }[z]
+            levels += [level for level, shell in zip(table, own, strict=False) for _ in range(shell.size)]
+        levels = np.array(levels)
+        overlap = self.mesh.bloch(self.integrals.overlap)
+        deep = levels < -5
+        coupling = np.where(deep[:, None] | deep, 0.0, -1.75 * np.sqrt(np.outer(levels, levels)))
+        fock = coupling * (overlap - np.eye(len(levels))) + np.diag(levels)
+        fock = self.frame.inverse_root @ fock @ self.frame.inverse_root
+        real = self.mesh.self_conjugate
+        energies, self.bloch = np.linalg.eigh(fock)
+        self.bloch[real] = np.linalg.eigh(fock[real].real)[1]
+        self.occupied, self.core = crystal.electrons // 2, core
+        assert (energies[:, self.occupied] - energies[:, self.occupied - 1]).min() > 0.02
+
+    def orbitals(self, seed=0):
+        """In a gauge that is random at every k."""
+        random, functions = np.random.default_rng(seed), self.bloch.copy()
+        orbitals = Orbitals(self.mesh, self.frame.to_atomic(functions), self.occupied, self.core)
+        for group in orbitals.groups:
+            count = group.stop - group.start
+            noise = self.mesh.orbitals_to_k(random.normal(size=(self.mesh.size, count, count)))
+            functions[:, :, group] = functions[:, :, group] @ nearest_unitary(noise)
+        return Orbitals(self.mesh, self.frame.to_atomic(functions), self.occupied, self.core)
+
+    def localizer(self, ranks=None, monitor=None, **settings):
+        problem = Problem(self.crystal, self.basis, Settings(**settings))
+        return Localizer(problem, self.integrals, ranks or Ranks(), monitor or Monitor())
+
+    def localized(self, seed=0, **settings):
+        localizer = self.localizer(**settings)
+        return localizer.finish(localizer.settle(localizer.step(self.orbitals(seed))))
+
+    def moments(self, orbitals):
+        return moments(self.crystal, self.basis, self.integrals, orbitals)
+
+
+def diamond(divisions=3):
+    return Model(crystals.diamond(), "sto-3g", (divisions,) * 3, core=2)
+
+
+def polyacetylene(divisions=8):
+    atoms = [("C", 0, 0, 0), ("C", 1.1597, 0.6654, 0), ("H", 0, -1.08, 0), ("H", 1.1597, 1.7454, 0)]
+    return Model(crystals.crystal([[2.457, 0, 0]], atoms), "sto-3g", (divisions,), core=2)
