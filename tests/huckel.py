@@ -1,4 +1,4 @@
-"""A finished state without an SCF: an extended Hückel insulator with no symmetry at all."""
+"""Tight-binding models: a finished state without an SCF, and a reader for exported ones."""
 
 from functools import cache
 
@@ -24,7 +24,7 @@ LEVELS = np.array([-2.4, 0.1, 0.9, 1.0, 1.1, 1.2, 1.3, -0.5, 0.4, 0.5, 0.6])
 
 @cache
 def huckel(*divisions, title="model"):
-    """(problem, state) with one core, one valence and nine virtual functions."""
+    """(problem, state) of a Hückel insulator with no symmetry; 1 core, 1 valence and 9 virtual functions."""
     structure = crystal(ROWS[: len(divisions)], [("Li", 0.3, -0.2, 0.1), ("H", 1.3, 0.7, 0.8)])
     functions, mesh = basis(structure, SHELLS), Mesh(divisions)
     overlap = one_electron(structure, functions).overlap
@@ -41,3 +41,10 @@ def huckel(*divisions, title="model"):
     history = np.zeros((0, mesh.size, len(LEVELS), len(LEVELS)))
     state = State(orbitals, -1.0, 0.0, 1, history, history, finished=True, fock=fock)
     return Problem(structure, functions, Settings(mesh=divisions), title), state
+
+
+def read_hr(path):
+    lines = path.read_text().splitlines()
+    size, count = int(lines[1]), int(lines[2])
+    table = np.loadtxt(lines[3 + -(-count // 15) :]).reshape(count, size, size, 7)
+    return LatticeBlocks(table[:, 0, 0, :3].astype(int), table[..., 5].swapaxes(1, 2))

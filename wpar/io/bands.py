@@ -97,7 +97,7 @@ def _draw_density(axes: Any, bands: Bands) -> None:
         # A flat band's spike would otherwise squash everything else.
         axes.set_xlim(0, 1.05 * min(density.max(), 2 * np.percentile(density[density > 1e-9], 90)))
     axes.locator_params(axis="x", nbins=3)
-    axes.set_xlabel("DOS (states/eV/cell)")
+    axes.set_xlabel("DOS (1/eV)")
 
 
 def plot_bands(target: Path, bands: Bands, title: str, gap: float | None) -> None:

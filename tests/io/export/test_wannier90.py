@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from huckel import huckel
+from huckel import huckel, read_hr
 from running import environment
 
 from wpar.analysis.interpolation import band_sets, joined
@@ -27,13 +27,6 @@ def export(folder, divisions, which, tolerance=UNREFINED):
     problem, state = huckel(*divisions, title=TITLE)
     export_model(folder, problem, state, which, tolerance, Ranks(), Log(False))
     return problem, state
-
-
-def read_hr(path):
-    lines = path.read_text().splitlines()
-    size, count = int(lines[1]), int(lines[2])
-    table = np.loadtxt(lines[3 + -(-count // 15) :]).reshape(count, size, size, 7)
-    return LatticeBlocks(table[:, 0, 0, :3].astype(int), table[..., 5].swapaxes(1, 2))
 
 
 @pytest.mark.skipif(not READERS, reason="WPAR_READERS_PYTHON names no Python with the three readers")
