@@ -46,9 +46,8 @@ def result_in(folder, name="result.json"):
 
 
 def contents(folder):
-    """Every file but the log and the lock, to show that nothing was overwritten."""
-    files = [path for path in folder.rglob("*") if path.is_file()]
-    return {path: path.read_bytes() for path in files if path.name not in ("wpar.log", ".lock")}
+    """Every file, to show that nothing was overwritten."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def made_up_problem(**settings):

@@ -40,6 +40,8 @@ def message(error: BaseException) -> str:
     """What to tell the user. With WPAR_TRACEBACK=1, an unforeseen failure comes with its traceback."""
     if isinstance(error, WparError):
         return str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
     if os.environ.get("WPAR_TRACEBACK") == "1":
         return "".join(traceback.format_exception(error)).rstrip()
     if isinstance(error, MemoryError):

@@ -79,19 +79,20 @@ class Job:
                 raise
 
     def _hold(self, held: ExitStack) -> bool:
-        if self.directory is None:
-            return True
-        has_locks = held.enter_context(locked(self.directory))
-        self.log.path = self.directory / LOG
-        return has_locks
+        """Lock the folder; returns whether its file system has locks."""
+        return self.directory is None or held.enter_context(locked(self.directory))
 
     def _run(self, guess: Orbitals | Path | None, fresh: bool, has_locks: bool) -> Result:
         ranks, log = self.ranks, self.log
         with log.stage("checkpoints"):
-            stored = None if fresh else self._stored()
-        log.file_only("\n")
+            stored, warning = (None, "") if fresh else self._stored()
+        if self.directory is not None and ranks.rank == 0:
+            log.path = self.directory / LOG
+            log.file_only("\n" * log.path.exists())
         processes = "1 rank" if ranks.size == 1 else f"{ranks.size} ranks"
         log.note(f"wpar {__version__} on {processes}, {time.strftime('%Y-%m-%d %H:%M:%S')}")
+        if warning:
+            log.warn(warning)
         start = self._start(stored, guess)
         if stored is not None and stored.result is not None and start is stored.state:
             return self._finish(result_from_record(stored.result, self.problem, stored.state))
@@ -114,11 +115,11 @@ class Job:
             self.writer = checkpoints.Writer(self.directory, ranks, log, has_locks)
         return self._finish(self._solve(system, start))
 
-    def _stored(self) -> Checkpoint | None:
-        """The folder's checkpoint, provided that the folder belongs to this calculation."""
+    def _stored(self) -> tuple[Checkpoint | None, str]:
+        """The checkpoint and any warning about it, provided that the folder is this calculation's."""
         directory = self.directory
         if directory is None:
-            return None
+            return None, ""
         stored, damage = checkpoints.read_newest(directory, self.ranks)
         owner: Checkpoint | Result | None = stored
         if stored is None:
@@ -129,13 +130,9 @@ class Job:
                 f"{directory} holds another calculation: {'; '.join(unlike)}. Choose another --out "
                 f"(with --guess {directory} to start from a nearby geometry), or discard it with --fresh"
             )
-        if damage:
-            outcome = (
-                "Starting from the beginning" if stored is None else "Falling back to the previous checkpoint"
-            )
-            self.log.warn(f"{'; '.join(damage.values())}. {outcome}.")
         self.ranks.on_root(lambda: checkpoints.tidy(directory, list(damage)))
-        return stored
+        outcome = "Falling back to the previous checkpoint" if stored else "Starting from the beginning"
+        return stored, f"{'; '.join(damage.values())}. {outcome}." if damage else ""
 
     def _start(self, stored: Checkpoint | None, guess: Orbitals | Path | None) -> State | Orbitals | None:
         if stored is None:

@@ -91,10 +91,6 @@ class Ranks:
             self.comm.Bcast(whole, root=0)
         return whole
 
-    def abort(self, code: int) -> None:
-        """End every rank at once."""
-        self.comm.Abort(code)
-
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Let an exception pass if every rank has one. Otherwise report it and abort all ranks.
@@ -107,14 +103,14 @@ class Ranks:
         meeting = self.comm.Dup()  # the main communicator may be in the middle of another call
         try:
             yield
-        except Exception as error:
+        except BaseException as error:
             # Higher ranks wait longer, so that one speaks when several have failed.
             patience = (6.0 if isinstance(error, WparError) else 2.0) + 0.5 * math.log2(1 + self.rank)
             everyone, end = meeting.Ibarrier(), time.monotonic() + patience
             while not everyone.Test():
                 if time.monotonic() > end:
                     print(f"wpar: error on rank {self.rank}: {message(error)}", file=sys.stderr, flush=True)
-                    self.abort(exit_code(error))
+                    self.comm.Abort(exit_code(error))
                 time.sleep(0.002)
             raise
         finally:

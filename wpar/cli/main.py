@@ -8,7 +8,6 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from importlib import import_module
-from importlib.util import find_spec
 
 from wpar import __version__, runtime, stopping
 from wpar.errors import Stopped, exit_code, message
@@ -27,8 +26,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"wpar {__version__}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in (chosen,) if chosen in COMMANDS else COMMANDS:
-        if find_spec(f"wpar.cli.{name}"):
-            import_module(f"wpar.cli.{name}").register(subparsers)
+        import_module(f"wpar.cli.{name}").register(subparsers)
     return parser
 
 
@@ -50,11 +48,7 @@ def _execute(chosen: str, arguments: Sequence[str]) -> int:
         return 0
     except SystemExit as ending:  # argparse has printed its help or complaint
         code, text = int(ending.code or 0), ""
-    except KeyboardInterrupt:
-        code, text = 1, "wpar: interrupted"
-        if ranks is not None and ranks.size > 1:
-            ranks.abort(code)
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         code = exit_code(error)
         text = f"wpar: {'' if isinstance(error, Stopped) else 'error: '}{message(error)}"
     if speaks and text:
