@@ -9,15 +9,16 @@ from wpar.model.blocks import unique_cells
 from wpar.model.crystal import Crystal
 from wpar.model.lattice import nearest_image
 from wpar.model.orbitals import Orbitals
+from wpar.wannier.frame import Frame
 from wpar.wannier.position import LowdinFrame
 
 MOST_RECENTRINGS = 40
 
 
-def find_centres(frame: LowdinFrame, functions: Array, tolerance: float) -> Array:
-    """The points c (n, 3) with ⟨r - c⟩ = 0 for Löwdin coefficients (nk, K, n), near the origin cell."""
-    crystal, mesh = frame.crystal, frame.mesh
-    populations = frame.by_site(mesh.orbitals_from_k(functions) ** 2).reshape(-1, functions.shape[2])
+def find_centres(frame: Frame, functions: Array, tolerance: float) -> Array:
+    """The points c (n, 3) with ⟨r - c⟩ = 0 for `functions` (nk, K, n), up to the mesh's period."""
+    mesh = frame.mesh
+    populations = frame.by_site(frame.from_k(functions) ** 2).reshape(-1, functions.shape[2])
     applied = frame.connection @ functions[:, None]
     within = np.einsum("kmi,kxmi->ix", mesh.weights[:, None, None] * functions.conj(), applied).real
     sites = frame.sites.reshape(-1, 3)
@@ -30,17 +31,15 @@ def find_centres(frame: LowdinFrame, functions: Array, tolerance: float) -> Arra
         moving = moving[np.abs(shifts).max(axis=1) > tolerance]
         if not len(moving):
             break
-    images = nearest_image(mesh.superlattice(crystal), centres - crystal.positions.mean(axis=0))
-    return centres + (images * mesh.shape) @ crystal.rows
+    return centres
 
 
 def spreads_about(frame: LowdinFrame, functions: Array, centres: Array) -> Array:
     """⟨|r - c|²⟩ of each function about its point of `centres`."""
-    mesh = frame.mesh
-    values, offsets = mesh.orbitals_from_k(functions), frame.offsets(frame.sites, centres)
+    values, offsets = frame.from_k(functions), frame.offsets(frame.sites, centres)
     spreads = frame.leakage(functions) + (frame.by_site(values**2) * offsets[:, :, 3]).sum(axis=(0, 1))
     for axis in range(3):
-        applied = mesh.orbitals_from_k(frame.connection[:, axis] @ functions)
+        applied = frame.from_k(frame.connection[:, axis] @ functions)
         spreads += 2 * (frame.by_site(values * applied) * offsets[:, :, axis]).sum(axis=(0, 1))
         spreads += (applied**2).sum(axis=(0, 1))
     return spreads
@@ -55,6 +54,8 @@ def moments(
     # The functions of a finite cluster are not exactly normalised on the mesh.
     functions /= np.sqrt(orbitals.mesh.weights @ (np.abs(functions) ** 2).sum(axis=1))
     centres = find_centres(frame, functions, 1e-9)
+    images = nearest_image(orbitals.mesh.superlattice(crystal), centres - crystal.positions.mean(axis=0))
+    centres += (images * orbitals.mesh.shape) @ crystal.rows
     return centres, spreads_about(frame, functions, centres)
 
 

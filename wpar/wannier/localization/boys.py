@@ -6,8 +6,8 @@ import numpy as np
 
 from wpar.arrays import Array
 from wpar.jit import kernel
+from wpar.wannier.frame import Frame
 from wpar.wannier.localization.criterion import Potential
-from wpar.wannier.position import LowdinFrame
 
 SOFTEST_BOHR2 = 1.0  # stands in for the squared distance of concentric functions
 
@@ -51,9 +51,8 @@ def _apply_offsets(fields: Array, offsets: Array, atom_of: Array) -> Array:
 class Boys:
     """The values are the spreads less ⟨m⟩, whose sum over a set no rotation changes."""
 
-    def __init__(self, frame: LowdinFrame) -> None:
+    def __init__(self, frame: Frame) -> None:
         self._frame = frame
-        self._connection = frame.connection
 
     def work(self, count: int) -> float:
         return 4 * self._frame.work(count)
@@ -62,16 +61,16 @@ class Boys:
         return partial(self._potential, self._frame.offsets(self._frame.sites, centres))
 
     def _potential(self, offsets: Array, functions: Array) -> tuple[Array, Array]:
-        mesh = self._frame.mesh
-        stack = np.empty((len(functions), 4, *functions.shape[1:]), complex)
-        np.matmul(self._connection, functions[:, None], out=stack[:, :3])
+        frame = self._frame
+        stack = np.empty((len(functions), 4, *functions.shape[1:]), functions.dtype)
+        np.matmul(frame.connection, functions[:, None], out=stack[:, :3])
         stack[:, 3] = functions
-        fields = mesh.orbitals_from_k(stack)
-        values = _apply_offsets(fields, offsets, self._frame.basis.atom_of)
-        stack = mesh.orbitals_to_k(fields)
+        fields = frame.from_k(stack)
+        values = _apply_offsets(fields, offsets, frame.atom_of)
+        stack = frame.to_k(fields)
         applied = stack[:, 3]
         for axis in range(3):
-            applied += self._connection[:, axis] @ stack[:, axis]
+            applied += frame.connection[:, axis] @ stack[:, axis]
         return values, applied
 
     def stiffness(self, squares: Array, values: Array) -> Array:

@@ -7,7 +7,7 @@ from wpar.arrays import Array
 
 class Potential(Protocol):
     def __call__(self, functions: Array) -> tuple[Array, Array]:
-        """For Löwdin coefficients (nk, K, n): each function's value (n,), to be minimised, and V_i w_i.
+        """For coefficients (nk, K, n): each function's value (n,), to be minimised, and V_i w_i.
 
         V_i is the localising potential: the value changes by 2 Re⟨δw_i|V_i w_i⟩.
         """
@@ -18,7 +18,7 @@ class Criterion(Protocol):
     """Lives on one mesh. Nothing in it is collective."""
 
     def work(self, count: int) -> float:
-        """The cost of one potential for `count` functions, in units of `LowdinFrame.work`."""
+        """The cost of one potential for `count` functions, in units of `Frame.work`."""
         ...
 
     def about(self, functions: Array, centres: Array) -> Potential:

@@ -33,7 +33,7 @@ class EdmistonRuedenberg:
         self._frame, self._fits = frame, fits
         positions = frame.crystal.positions
         squares = frame.offsets(frame.sites, positions)[:, :, 3].swapaxes(1, 2)
-        self._point_charges = frame.mesh.operator_to_k(point_charge_kernel(np.sqrt(squares)))
+        self._point_charges = frame.to_k(point_charge_kernel(np.sqrt(squares))).conj()
         # On a small mesh only the nearest image of a partner belongs to the same function.
         self._link_weights = []
         for atom, fit in enumerate(fits):
@@ -51,7 +51,7 @@ class EdmistonRuedenberg:
 
     def about(self, functions: Array, centres: Array) -> Potential:
         frame = self._frame
-        populations = frame.by_site(frame.mesh.orbitals_from_k(functions) ** 2)
+        populations = frame.by_site(frame.from_k(functions) ** 2)
         held = populations > TAIL * populations.max(axis=(0, 1)) ** 0.25
         tails = np.where(held, 0.0, populations)
         distances = np.sqrt(frame.offsets(frame.sites, centres)[:, :, 3])
@@ -82,18 +82,18 @@ class EdmistonRuedenberg:
             values[part], applied[:, :, part] = self._repulsion(
                 pieces, shells[part], coefficients[:, :, part]
             )
-        return -values, -2 * frame.inverse_root @ frame.mesh.orbitals_to_k(applied)
+        return -values, -2 * frame.inverse_root @ frame.to_k(applied)
 
     def _repulsion(self, pieces: list[_Pieces], shells: Array, coefficients: Array) -> tuple[Array, Array]:
         """(ii|ii) and ⟨χ|v_i|w_i⟩, with v_i the potential of w_i² less that of its tail, `shells`."""
-        mesh, flat = self._frame.mesh, coefficients.ravel()
+        frame, flat = self._frame, coefficients.ravel()
         on_grids = [flat[piece.sources] @ piece.fit.gather.T @ piece.fit.modes.T for piece in pieces]
         parts = [values**2 @ piece.fit.fit.T for piece, values in zip(pieces, on_grids, strict=True)]
         fitted = np.vstack([*parts, np.zeros(parts[0].shape[1])])
-        charges = np.zeros((mesh.size, len(pieces), len(shells)))
+        charges = np.zeros((frame.mesh.size, len(pieces), len(shells)))
         for atom, piece in enumerate(pieces):
             charges[piece.cells, atom, piece.columns] = fitted[piece.rows, 0]
-        distant = mesh.orbitals_from_k(self._point_charges @ mesh.orbitals_to_k(charges))
+        distant = frame.from_k(self._point_charges @ frame.to_k(charges))
         repulsions, applied = 2 * shells * (1 - charges.sum(axis=(0, 1))), np.zeros(len(flat))
         for atom, (piece, values) in enumerate(zip(pieces, on_grids, strict=True)):
             fit = piece.fit

@@ -10,14 +10,14 @@ import numpy as np
 
 from wpar.arrays import Array, dagger
 from wpar.parallel import Ranks
+from wpar.wannier.frame import Frame
 from wpar.wannier.localization.criterion import Criterion
 from wpar.wannier.moments import find_centres
-from wpar.wannier.position import LowdinFrame
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    functions: Array  # (nk, K, n), Löwdin coefficients
+    functions: Array  # (nk, K, n)
     values: Array  # (n,)
     gradient: Array  # (N0, pairs)
 
@@ -35,16 +35,17 @@ def _rotated(functions: Array, generators: Array) -> Array:
 class Landscape:
     """Valid around the functions that it was made from. Collective: the ranks split functions and k."""
 
-    def __init__(self, frame: LowdinFrame, criterion: Criterion, functions: Array, ranks: Ranks) -> None:
-        self._mesh, self._ranks = frame.mesh, ranks
+    def __init__(self, frame: Frame, criterion: Criterion, functions: Array, ranks: Ranks) -> None:
+        self._frame, self._ranks = frame, ranks
         count = functions.shape[2]
         self._rows, self._columns = np.triu_indices(count)
         self._mine = ranks.share(count)
         own = np.ascontiguousarray(functions[:, :, self._mine])
-        centres = find_centres(frame, own, 1e-7) if own.size else np.empty((0, 3))
+        centres = find_centres(frame, own, 1e-5) if own.size else np.empty((0, 3))
         self._potential = criterion.about(own, centres) if own.size else None
         self.start = self._at(functions)
-        translates = (frame.mesh.cells @ frame.crystal.rows)[:, None] + ranks.concatenate(centres)
+        self.centres = ranks.concatenate(centres)
+        translates = (frame.mesh.cells @ frame.crystal.rows)[:, None] + self.centres
         squares = self._joined(frame.offsets(translates, centres)[:, :, 3])
         stiffness = criterion.stiffness(squares, self.start.values)[:, self._rows, self._columns]
         # x_ii(R) and x_ii(-R) describe one and the same rotation.
@@ -59,12 +60,12 @@ class Landscape:
         values, applied = (np.empty(0), own) if self._potential is None else self._potential(own)
         matrix = self._joined(dagger(functions) @ applied)  # ⟨w_i|V_j w_j⟩
         skew = matrix[:, self._rows, self._columns] - matrix[:, self._columns, self._rows].conj()
-        return Point(functions, self._ranks.concatenate(values), self._mesh.orbitals_from_k(2 * skew))
+        return Point(functions, self._ranks.concatenate(values), self._frame.from_k(2 * skew))
 
     def moved(self, point: Point, angles: Array) -> Point:
-        packed = self._mesh.orbitals_to_k(angles)
+        packed = self._frame.to_k(angles)
         count = point.functions.shape[2]
-        upper = np.zeros((len(packed), count, count), complex)
+        upper = np.zeros((len(packed), count, count), packed.dtype)
         upper[:, self._rows, self._columns] = packed
         generators = upper - upper.conj().swapaxes(1, 2)
         return self._at(self._ranks.map(_rotated, point.functions, generators))

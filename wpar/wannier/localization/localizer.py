@@ -15,11 +15,12 @@ from wpar.model.orbitals import Orbitals
 from wpar.model.problem import Problem
 from wpar.monitor import Monitor
 from wpar.parallel import Ranks
+from wpar.wannier.frame import work
 from wpar.wannier.localization.boys import Boys
 from wpar.wannier.localization.convention import conventional
 from wpar.wannier.localization.criterion import Criterion
 from wpar.wannier.localization.pipek_mezey import PipekMezey
-from wpar.wannier.localization.search import Search
+from wpar.wannier.localization.search import SHARED_WORK, Search
 from wpar.wannier.position import LowdinFrame
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 STAGE = "localization"
-SHARED_WORK = 5e4  # a cheaper set goes to one rank whole: messages would take longer than its steps
+CYCLE_WORK = 1.5e4  # costlier core and virtual sets wait for `finish`; nothing in the cycle depends on them
 
 
 class Localizer:
@@ -44,13 +45,23 @@ class Localizer:
 
     def step(self, orbitals: Orbitals) -> Orbitals:
         """A few steps downhill."""
+        size, mesh = self._problem.basis.size, orbitals.mesh
+        groups = [
+            g
+            for g in orbitals.groups
+            if g.stop == orbitals.occupied or work(mesh, size, g.stop - g.start) < CYCLE_WORK
+        ]
         with self._monitor.stage(STAGE):
-            return self._joined(orbitals, self._each_set(orbitals, Search.step, lambda: None))
+            return self._with(orbitals, groups, self._each_set(orbitals, groups, Search.step, lambda: None))
 
     def settle(self, orbitals: Orbitals) -> Orbitals:
         """The lowest minimum that several starts reach."""
         with self._monitor.stage(STAGE):
-            return self._joined(orbitals, self._each_set(orbitals, Search.settle, self._pause))
+            return self._with(
+                orbitals,
+                orbitals.groups,
+                self._each_set(orbitals, orbitals.groups, Search.settle, self._pause),
+            )
 
     def finish(self, orbitals: Orbitals) -> Orbitals:
         """Converged, off any saddle, and in the conventional cell, sign and order."""
@@ -58,7 +69,7 @@ class Localizer:
         def converge(search: Search) -> tuple[Array, float, bool]:
             outcome = search.finish()
             return (
-                conventional(search.frame, outcome.point.functions),
+                conventional(search.frame, outcome.point.functions, outcome.landscape.centres),
                 outcome.slope,
                 outcome.slope <= search.enough,
             )
@@ -66,13 +77,13 @@ class Localizer:
         if not self._problem.settings.separate_core:
             orbitals = replace(orbitals, core=0)
         with self._monitor.stage(STAGE):
-            sets = self._each_set(orbitals, converge, self._pause)
+            sets = self._each_set(orbitals, orbitals.groups, converge, self._pause)
             slopes = [
                 f"{_name(orbitals, group)} {slope:.0e}{'' if converged else ' (not converged)'}"
                 for group, (_, slope, converged) in zip(orbitals.groups, sets, strict=True)
             ]
             self._monitor.note(f"Gradient of {self._problem.settings.localize}: {', '.join(slopes)}")
-            return self._joined(orbitals, [functions for functions, _, _ in sets])
+            return self._with(orbitals, orbitals.groups, [functions for functions, _, _ in sets])
 
     def _pause(self) -> None:
         if self._ranks.any(self._monitor.stop_requested()):
@@ -90,7 +101,7 @@ class Localizer:
         if self._latest is None or self._latest[0].mesh != mesh:
             problem = self._problem
             frame = LowdinFrame(problem.crystal, problem.basis, self._integrals, mesh, self._ranks)
-            _ = frame.connection, frame.inverse_root  # collective, so before the ranks part
+            _ = frame.connection  # collective, so before the ranks part
             if problem.settings.localize == "edmiston-ruedenberg":
                 from wpar.wannier.localization.edmiston_ruedenberg import EdmistonRuedenberg
 
@@ -103,11 +114,15 @@ class Localizer:
         return self._latest
 
     def _each_set(
-        self, orbitals: Orbitals, action: Callable[[Search], T], pause: Callable[[], None]
+        self,
+        orbitals: Orbitals,
+        groups: list[slice],
+        action: Callable[[Search], T],
+        pause: Callable[[], None],
     ) -> list[T]:
         (frame, criterion), ranks = self.on_mesh(orbitals.mesh), self._ranks
         shared, alone = {}, []
-        for number, group in enumerate(orbitals.groups):
+        for number, group in enumerate(groups):
             functions = frame.from_atomic(orbitals.coefficients[:, :, group])
             virtual = group.start >= orbitals.occupied
             search = Search(frame, criterion, functions, virtual, self._tolerance, ranks, pause)
@@ -121,9 +136,12 @@ class Localizer:
             shared |= part
         return [shared[number] for number in sorted(shared)]
 
-    def _joined(self, orbitals: Orbitals, sets: list[Array]) -> Orbitals:
+    def _with(self, orbitals: Orbitals, groups: list[slice], sets: list[Array]) -> Orbitals:
         frame, _ = self.on_mesh(orbitals.mesh)
-        return replace(orbitals, coefficients=frame.to_atomic(np.concatenate(sets, axis=2)))
+        coefficients = orbitals.coefficients.copy()
+        for group, functions in zip(groups, sets, strict=True):
+            coefficients[:, :, group] = frame.to_atomic(functions)
+        return replace(orbitals, coefficients=coefficients)
 
 
 def _name(orbitals: Orbitals, group: slice) -> str:

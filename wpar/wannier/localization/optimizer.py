@@ -10,8 +10,9 @@ from wpar.arrays import Array
 from wpar.wannier.localization.landscape import Landscape, Point
 
 HISTORY = 20
-ROUND = 30  # steps before the landscape is laid out afresh around the moved functions
+ROUND = 20  # steps before the landscape is laid out afresh around the moved functions
 STALE = 30.0  # or before the slope has fallen by this factor to its goal
+MOST_ROUNDS = 5  # on a tiny mesh the minimal images would chase the centres for ever
 LARGEST_ANGLE = 0.5
 PROBE_ANGLE = 1e-5  # for second derivatives by differences
 FLAT = 1e-3  # a curvature, relative to the criterion's rough estimate, that counts as none
@@ -93,9 +94,9 @@ def _step(landscape: Landscape, point: Point, history: History) -> Point | None:
 def descend(survey: Survey, functions: Array, effort: Effort, steps: int = 0) -> Outcome:
     """Go downhill, counting on from `steps`. The last landscape was surveyed close to the end."""
     history: History = deque(maxlen=HISTORY)
-    while True:
+    for left in reversed(range(MOST_ROUNDS)):
         landscape = survey(functions)
-        point, last = landscape.start, min(steps + ROUND, effort.most_steps)
+        point, last = landscape.start, min(steps + ROUND, effort.most_steps) if left else effort.most_steps
         first = now = slope(landscape, point)
         while steps < last and not effort.met(now, steps):
             lower = _step(landscape, point, history)
@@ -106,8 +107,9 @@ def descend(survey: Survey, functions: Array, effort: Effort, steps: int = 0) ->
             point, steps = lower or point, steps + 1
             now = slope(landscape, point)
         if steps >= effort.most_steps or (effort.met(now, steps) and effort.met(first / STALE, steps)):
-            return Outcome(point, landscape, steps)
+            break
         functions = point.functions
+    return Outcome(point, landscape, steps)
 
 
 def softest_mode(landscape: Landscape, point: Point, probes: int) -> tuple[float, Array]:

@@ -4,14 +4,14 @@ The populations are Löwdin's, which lie between 0 and 1 in any basis; Mulliken'
 """
 
 from wpar.arrays import Array
+from wpar.wannier.frame import Frame
 from wpar.wannier.localization.criterion import Potential
-from wpar.wannier.position import LowdinFrame
 
 NEAR_BOHR2 = 8.0  # functions closer than this share atoms, and rotate into each other easily
 
 
 class PipekMezey:
-    def __init__(self, frame: LowdinFrame) -> None:
+    def __init__(self, frame: Frame) -> None:
         self._frame = frame
 
     def work(self, count: int) -> float:
@@ -22,9 +22,9 @@ class PipekMezey:
 
     def _potential(self, functions: Array) -> tuple[Array, Array]:
         frame = self._frame
-        values = frame.mesh.orbitals_from_k(functions)
+        values = frame.from_k(functions)
         populations = frame.by_site(values**2)
-        applied = frame.mesh.orbitals_to_k(-2 * populations[:, frame.basis.atom_of] * values)
+        applied = frame.to_k(-2 * populations[:, frame.atom_of] * values)
         return -(populations**2).sum(axis=(0, 1)), applied
 
     def stiffness(self, squares: Array, values: Array) -> Array:

@@ -7,18 +7,21 @@ import numpy as np
 
 from wpar.arrays import Array
 from wpar.parallel import Ranks
+from wpar.wannier.frame import work
 from wpar.wannier.localization.boys import Boys
 from wpar.wannier.localization.criterion import Criterion
 from wpar.wannier.localization.landscape import Landscape
 from wpar.wannier.localization.optimizer import Effort, Outcome, descend, minimize
+from wpar.wannier.localization.reduced import reduced_mesh, relaxed
 from wpar.wannier.localization.starts import projected_start, selected_columns
 from wpar.wannier.position import LowdinFrame
 
-# Budgets in units of `LowdinFrame.work`. They count operations, not seconds, so that the result
+# Budgets in units of `frame.work`. They count operations, not seconds, so that the result
 # depends neither on the machine nor on the number of ranks.
-CYCLE_WORK = 6e5
-SEARCH_WORK = 6e6
-POLISH_WORK = 4e6
+SHARED_WORK = 1e5  # cheaper steps are not split over ranks: the messages would take longer
+SEARCH_WORK = 1e6
+POLISH_WORK = 1e6
+MODEL_WORK = 1e7
 LIMIT_WORK = 2e9
 
 ROUGH = 1e-3  # a slope at which the values of two minima can be compared
@@ -61,10 +64,7 @@ class Search:
         return Landscape(self.frame, self.criterion, functions, self.ranks)
 
     def step(self) -> Array:
-        steps = self._affordable(CYCLE_WORK, 0, 2)
-        if not steps:
-            return self.functions
-        return descend(self._survey, self.functions, Effort(ROUGH, steps)).point.functions
+        return descend(self._survey, self.functions, Effort(ROUGH, 1)).point.functions
 
     def _starts(self) -> Iterator[Array]:
         """First one that does not depend on the guess, then the given functions, then random ones."""
@@ -79,7 +79,7 @@ class Search:
 
     def settle(self) -> Array:
         """The best of several descents. They end once two agree on it, or the budget is spent."""
-        left = self._affordable(SEARCH_WORK, 40 if self.virtual else 400, 2000)
+        left = self._affordable(SEARCH_WORK, 20 if self.virtual else 400, 2000)
         best: Outcome | None = None
         for number, start in enumerate(self._starts()):
             outcome = descend(
@@ -87,21 +87,24 @@ class Search:
             )
             left -= outcome.steps
             gain = np.inf if best is None else best.point.value - outcome.point.value
-            margin = 100 * ROUGH**2 * len(outcome.point.values)
+            margin = 1e-3 * len(outcome.point.values)
             if gain > margin:
                 best = outcome
             if abs(gain) <= margin or (number and left <= 0):
                 break
         assert best is not None
-        if self.virtual and left <= 0:
-            return best.point.functions
-        steps = self._affordable(POLISH_WORK, 3 * PROBES, MOST_STEPS)
-        effort = Effort(self.tolerance, min(steps, self._limit), probes=PROBES)
-        return minimize(self._survey, best.point.functions, effort).point.functions
+        return best.point.functions
 
     def finish(self) -> Outcome:
+        count = self.functions.shape[2]
         cheap = self._affordable(POLISH_WORK, 0, MOST_STEPS)
-        probes = PROBES if cheap >= PROBES or not self.virtual else 0
-        return minimize(
-            self._survey, self.functions, Effort(self.tolerance, self._limit, self.enough, cheap, probes)
+        effort = Effort(self.tolerance, self._limit, self.enough, cheap, PROBES)
+        model_work = 4 * work(reduced_mesh(self.frame.mesh), count, count)
+        if not isinstance(self.criterion, Boys) or 3 * model_work > self.work:
+            return minimize(self._survey, self.functions, effort)
+        steps = int(np.clip(MODEL_WORK / model_work, 40, MOST_STEPS))
+        ranks = self.ranks if model_work > SHARED_WORK else Ranks()
+        functions = relaxed(
+            self.frame, self.functions, Effort(self.tolerance, min(steps, self._limit), probes=PROBES), ranks
         )
+        return descend(self._survey, functions, effort)

@@ -13,7 +13,7 @@ def selected_columns(frame: LowdinFrame, functions: Array) -> Array:
     """
     points, size, count = functions.shape
     residual = (np.abs(functions) ** 2).sum(axis=2)
-    factors, chosen = np.zeros((points, count, size), complex), np.zeros(count, np.int64)
+    factors, chosen = np.zeros((points, count, size), functions.dtype), np.zeros(count, np.int64)
     for n in range(count):
         scores = frame.mesh.weights @ np.log(np.maximum(residual, 0.0) + 1e-4)
         scores[chosen[:n]] = -np.inf
@@ -30,7 +30,7 @@ def projected_start(frame: LowdinFrame, functions: Array, columns: Array, seed: 
 
     The admixture breaks the symmetry that would hold the descent on a saddle; it is small for seed 0.
     """
-    atom_of = frame.basis.atom_of
+    atom_of = frame.atom_of
     noise = np.random.default_rng(seed).normal(size=(len(atom_of), len(columns)))
     trial = (0.5 if seed else 0.1) * noise * np.where(atom_of[:, None] == atom_of[columns], 1.0, 0.01)
     trial[columns, np.arange(len(columns))] += 1.0
