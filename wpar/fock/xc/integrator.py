@@ -104,9 +104,11 @@ class Integrator:
         self._functional, self._resolution = functional, resolution
         self._shells = shell_table(context.basis)
         self._reaches = shell_reaches(self._shells, resolution.negligible)
-        # Far out only products of two functions count.
-        self._outermost = shell_reaches(self._shells, np.sqrt(resolution.negligible / 100)).max()
-        reach = max(self._reaches.max(), self._outermost + partition_margin(resolution.least_share))
+        # An atom's spheres must span its own density, and its share of its neighbours' as well.
+        extent = shell_reaches(self._shells, np.sqrt(resolution.negligible / 100)).max()
+        margin = partition_margin(resolution.least_share)
+        self._outermost = max(extent, extent / 2 + margin)
+        reach = max(self._reaches.max(), self._outermost + margin)
         self._sites = Sites(context.crystal, reach)
         # Two Gaussians √2 times their reach apart have a negligible product.
         self.cells = unique_cells(context.crystal.neighbours(1.5 * self._reaches.max())[2])[0]
