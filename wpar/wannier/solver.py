@@ -6,7 +6,7 @@ from wpar.arrays import Array, dagger, nearest_unitary
 from wpar.mixing import mixing_weights
 from wpar.model.orbitals import Orbitals
 from wpar.wannier.eigensolver import Eigensolver
-from wpar.wannier.penalty import pencil, pseudocanonical_start, solve_and_follow
+from wpar.wannier.penalty import Penalty, pseudocanonical_start, rotated
 from wpar.wannier.space import Space
 
 MAX_REPETITIONS = 40
@@ -30,15 +30,16 @@ class Resolvents:
         ):
             self.level_shift = 2 * self.level_shift + 0.1
         ranges = np.floor(np.log(1 + 2 * (energies[-1] - energies)) / np.log(4))
-        self._members = [np.flatnonzero(ranges == value) for value in np.unique(ranges)]
-        shifts = [energies[members].mean() - self.level_shift for members in self._members]
-        self._inverses = [np.linalg.inv(lifted - shift * space.overlap) for shift in shifts]
-        self.valence = self._inverses[0]
+        self.ranges = []
+        for value in np.unique(ranges):
+            members = np.flatnonzero(ranges == value)
+            sigma = energies[members].mean() - self.level_shift
+            self.ranges.append((members, np.linalg.inv(lifted - sigma * space.overlap)))
 
     def apply(self, residuals: Array) -> Array:
         """To each pseudocanonical orbital's residual, the resolvent at about its energy."""
         result = np.empty_like(residuals)
-        for members, inverse in zip(self._members, self._inverses, strict=True):
+        for members, inverse in self.ranges:
             result[:, :, members] = inverse @ np.ascontiguousarray(residuals[:, :, members])
         return result
 
@@ -89,19 +90,23 @@ class WannierSolver:
             size = space.norm(space.inverse_root @ residuals)
             if size < target:
                 break
-            self.shift_above(np.linalg.eigvalsh(space.on_site(blocks)))
-            energies, rotation, start = pseudocanonical_start(space, blocks, orbitals, self.shift)
+            on_site = space.on_site(blocks)
+            energies, rotation = np.linalg.eigh(on_site)
+            shift = self.shift_above(energies)
             if resolvents is None or resolvents.level_shift > 0:
                 resolvents = Resolvents(space, fock, orbitals, energies)
-            # First-order perturbation theory spares Davidson, which has one σ, the core orbitals.
-            correction = resolvents.apply(residuals @ rotation)
+            # Davidson starts from first-order perturbation theory, in 1/λ and in the residual.
+            correction = resolvents.apply(rotated(residuals, rotation))
+            start = pseudocanonical_start(blocks, on_site, rotation, orbitals, shift)
             start -= correction - orbitals @ (dagger(duals) @ correction)
             lowered = (
                 fock - resolvents.level_shift * (duals @ dagger(duals)) if resolvents.level_shift else fock
             )
-            problem = pencil(space, lowered, orbitals, self.shift, resolvents.valence)
-            tolerance = max(0.1 * space.norm(residuals), 1e-13 * self.shift)
-            output = solve_and_follow(space, self.eigensolver, problem, start, orbitals, tolerance)
+            penalty = Penalty(space, lowered, orbitals, duals, shift)
+            tolerance = max(0.1 * space.norm(residuals), 1e-13 * shift)
+            output = penalty.followed(
+                penalty.eigenpairs(self.eigensolver, rotation, start, resolvents.ranges, tolerance)[1]
+            )
             step = space.to_rows(space.root @ (output - orbitals)).ravel()
             history = HISTORY if size < 0.3 and resolvents.level_shift == 0 else 1
             outputs, steps = [*outputs, output][-history:], [*steps, step][-history:]
@@ -118,14 +123,19 @@ class WannierSolver:
             virtual = self.space.orthonormalized(virtual - occupied @ (duals @ virtual))
         return np.concatenate([occupied, virtual], axis=2)
 
-    def solve_all(self, fock: Array, orbitals: Array) -> Array:
-        """The paper's equation: the lowest K eigenpairs, with all K neighbours in P₀."""
+    def solve_all(self, fock: Array, orbitals: Array) -> tuple[Array, Array]:
+        """The paper's equation, with all K neighbours in P₀: its lowest K eigenvalues, and the functions."""
         space, blocks = self.space, dagger(orbitals) @ (fock @ orbitals)
-        self.shift_above(np.linalg.eigvalsh(space.on_site(blocks)))
-        start = pseudocanonical_start(space, blocks, orbitals, self.shift)[2]
-        problem = pencil(space, fock, orbitals, self.shift)
-        # All other eigenvalues are λ away, so this is an error of 1e-9 in the vectors.
-        return solve_and_follow(space, self.eigensolver, problem, start, orbitals, 1e-9 * self.shift)
+        on_site = space.on_site(blocks)
+        energies, rotation = np.linalg.eigh(on_site)
+        shift = self.shift_above(energies)
+        start = pseudocanonical_start(blocks, on_site, rotation, orbitals, shift)
+        penalty = Penalty(space, fock, orbitals, space.overlap @ orbitals, shift)
+        # All other eigenvalues are λ away, so this is an error of 1e-7 in the vectors.
+        values, vectors = penalty.eigenpairs(
+            self.eigensolver, rotation, start, [(np.arange(space.size), None)], 1e-7 * shift
+        )
+        return values, penalty.followed(vectors)
 
     def solve(self, cyclic_fock: Array, previous: Orbitals, target: float) -> Orbitals:
         """The functions that continue `previous`; the virtual ones too if it has them."""
@@ -138,5 +148,5 @@ class WannierSolver:
         if previous.count > count:
             new = self.completed(new, old[:, :, count:])
         if previous.count == space.size and space.mesh.size > 1:
-            new = self.solve_all(fock, new)
+            new = self.solve_all(fock, new)[1]
         return Orbitals(space.mesh, space.coefficients(new), count, previous.core)

@@ -5,6 +5,7 @@ applies S and F to its own rows without communication. An array called local has
 k-points as first axis. Their real and imaginary parts are the rank's share of the K·N0 real rows.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +20,15 @@ def inverse_root(metric: Array) -> Array:
     """M^(-1/2) for a stack of positive matrices, by a series where M is close to 1."""
     identity = np.eye(metric.shape[-1])
     error = metric - identity
-    if np.abs(error).max(initial=0) * len(identity) < 1e-3:
-        return identity - error @ (0.5 * identity - error @ (0.375 * identity - 0.3125 * error))
-    return hermitian_function(metric, lambda values: np.maximum(values, 1e-14) ** -0.5)
+    size = np.abs(error).sum(axis=-1).max(initial=0)  # bounds the spectrum
+    if size > 0.05:
+        return hermitian_function(metric, lambda values: np.maximum(values, 1e-14) ** -0.5)
+    term, result, order = -0.5 * error, identity - 0.5 * error, 2
+    while size**order > 1e-14:
+        term = term @ error * (0.5 / order - 1)
+        result += term
+        order += 1
+    return result
 
 
 class Space:
@@ -86,9 +93,9 @@ class Space:
         values = np.hstack([np.ascontiguousarray(rows[:, :split]).view(np.complex128), rows[:, split:]])
         return values.reshape(len(rows), len(self._mine), self.size)
 
-    def multiply(self, blocks: Array, vector: Array) -> Array:
-        """A cyclic matrix, given by its local blocks, times one vector of rows."""
+    def apply(self, cyclic: Callable[[Array], Array], vector: Array) -> Array:
+        """A cyclic matrix, given by its action on a local array of one column, times one vector of rows."""
         split = self._complex * self.size
         values = np.concatenate([vector[: 2 * split].view(np.complex128), vector[2 * split :]])
-        product = (blocks @ values.reshape(-1, self.size, 1)).ravel()
+        product = cyclic(values.reshape(-1, self.size, 1)).ravel()
         return np.concatenate([product[:split].view(np.float64), product[split:].real])
