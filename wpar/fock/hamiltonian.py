@@ -9,6 +9,7 @@ from wpar.fock.one_electron import OneElectron
 from wpar.fock.pairs import shell_pairs
 from wpar.fock.term import Context, Density, Term
 from wpar.fock.xc.functional import functional
+from wpar.fock.xc.term import ExchangeCorrelation
 from wpar.model.blocks import LatticeBlocks
 from wpar.model.problem import Settings
 
@@ -36,7 +37,7 @@ class Hamiltonian:
         monitor, method = context.monitor, functional(settings.xc)
         thresholds = Thresholds.of(context.accuracy, context.s_min)
         exact = method.full != 0 or method.long_range != 0
-        budget = 1e6 * settings.memory_mb / (1 + 3 * exact + 2 * method.semilocal)
+        budget = 1e6 * settings.memory_mb / (1 + 3 * exact)
         with monitor.stage("shell pairs"):
             pairs = shell_pairs(context, thresholds.pairs)
         with monitor.stage("coulomb"):
@@ -47,14 +48,21 @@ class Hamiltonian:
         if exact:
             interaction = Interaction(float(method.full), float(method.long_range), float(method.omega))
             self.terms["exchange"] = Exchange(context, pairs, interaction, thresholds.exchange, 3 * budget)
+        self._semilocal: ExchangeCorrelation | None = None
         if method.semilocal:
-            from wpar.fock.xc.term import ExchangeCorrelation
+            self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(context, method)
 
-            with monitor.stage("xc"):
-                self.terms["xc"] = ExchangeCorrelation(context, method, int(2 * budget))
+    def _symmetric(self, density: Density) -> Density:
+        return Density(density.mesh, self.context.symmetrize.cyclic(density.values, density.mesh))
+
+    def grid_correction(self, density: Density) -> tuple[float, float]:
+        """What finer integration grids add to a converged energy, and the error that remains."""
+        if self._semilocal is None:
+            return 0.0, 0.0
+        return self._semilocal.grid_correction(self._symmetric(density))
 
     def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
-        density = Density(density.mesh, self.context.symmetrize.cyclic(density.values, density.mesh))
+        density = self._symmetric(density)
         energy, operators = self._repulsion + density.trace(self._core), [self._core]
         for name, term in self.terms.items():
             with self.context.monitor.stage(name):

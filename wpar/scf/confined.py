@@ -95,7 +95,11 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
             if error is not None:
                 error += abs(energy - state.stages[-1].energy)
             yield Cycle(
-                mesh, state.cycle, energy, residual, finished(bench, state, state.orbitals, fock, error)
+                mesh,
+                state.cycle,
+                energy,
+                residual,
+                finished(bench, hamiltonian, state, state.orbitals, fock, error),
             )
             return
         with bench.monitor.stage("cluster"):

@@ -76,7 +76,7 @@ def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, 
             state = diis.fresh_state(bench.improved(larger.fold(fock), orbitals, target)[0], state)
         elif settings.shells is None:
             total = None if error is None else error + (1 - MESH_SHARE) * settings.accuracy
-            state = finished(bench, state, final_gauge(bench, orbitals, fock), fock, total)
+            state = finished(bench, hamiltonian, state, final_gauge(bench, orbitals, fock), fock, total)
         else:
             state = confine(bench, diis.fresh_state(final_gauge(bench, orbitals, fock), state))
         yield Cycle(mesh, last.cycle, last.energy, last.residual, state)

@@ -6,6 +6,7 @@ import numpy as np
 
 from wpar.arrays import Array, dagger
 from wpar.errors import NotAnInsulatorError
+from wpar.fock.hamiltonian import Hamiltonian
 from wpar.model.blocks import LatticeBlocks
 from wpar.model.orbitals import Orbitals
 from wpar.scf.cycle import Workbench
@@ -66,17 +67,25 @@ def final_gauge(bench: Workbench, orbitals: Orbitals, fock: LatticeBlocks) -> Or
 
 
 def finished(
-    bench: Workbench, state: State, orbitals: Orbitals, fock: LatticeBlocks, error: float | None
+    bench: Workbench,
+    hamiltonian: Hamiltonian,
+    state: State,
+    orbitals: Orbitals,
+    fock: LatticeBlocks,
+    error: float | None,
 ) -> State:
     """`orbitals` are in their final gauge; with a cluster, the overlap reported is that of its functions."""
     functions = orbitals.coefficients if state.cluster is None else state.cluster
+    gap = checked_gap(bench, fock)
+    shift, grid_error = hamiltonian.grid_correction(bench.density(orbitals))
     return replace(
         fresh_state(orbitals, state),
+        energy=state.energy + shift,
         cycle=state.cycle,
         cluster=state.cluster,
         finished=True,
         fock=fock.pruned(0.0),
-        energy_error=error,
-        gap=checked_gap(bench, fock),
+        energy_error=None if error is None else error + grid_error,
+        gap=gap,
         orthonormality_error=orthonormality_error(bench.solver(orbitals.mesh).space, functions),
     )
