@@ -1,4 +1,4 @@
-"""Insulators without an SCF: bands spanned by a few trial functions, and any gauge of them."""
+"""Covalent insulators without an SCF, in any gauge."""
 
 import crystals
 import numpy as np
@@ -11,28 +11,20 @@ from wpar.model.problem import Problem, Settings
 from wpar.monitor import Monitor
 from wpar.parallel import Ranks
 from wpar.wannier.localization import Localizer
-from wpar.wannier.moments import moments
+from wpar.wannier.moments import moments, unfolded
 from wpar.wannier.position import LowdinFrame
+
+LEVELS = {1: [-0.5], 6: [-11.0, -0.72, -0.42, -0.42, -0.42]}
 
 
 class Model:
-    """The bands of -S with weights: bonding states lie low, as in extended Hückel theory."""
+    """Extended Hückel theory in a minimal basis."""
 
-    def __init__(self, crystal, basis, divisions, core=0):
-        self.crystal, self.basis, self.mesh = crystal, crystals.basis(crystal, basis), Mesh(divisions)
+    def __init__(self, crystal, divisions, core):
+        self.crystal, self.basis, self.mesh = crystal, crystals.basis(crystal, "sto-3g"), Mesh(divisions)
         self.integrals = one_electron(crystal, self.basis)
         self.frame = LowdinFrame(crystal, self.basis, self.integrals, self.mesh)
-        levels = []
-        for z in self.basis.numbers:
-            own = [s for s in self.basis.shells[z]]
-            table = {
-                1: [-0.5, -0.1],
-                6: [-11.0, -0.72, -0.42],
-                7: [-15.0, -0.95, -0.5],
-                5: [-7.0, -0.56, -0.3],
-            }[z]
-            levels += [level for level, shell in zip(table, own, strict=False) for _ in range(shell.size)]
-        levels = np.array(levels)
+        levels = np.concatenate([LEVELS[z] for z in self.basis.numbers])
         overlap = self.mesh.bloch(self.integrals.overlap)
         deep = levels < -5
         coupling = np.where(deep[:, None] | deep, 0.0, -1.75 * np.sqrt(np.outer(levels, levels)))
@@ -67,9 +59,24 @@ class Model:
 
 
 def diamond(divisions=3):
-    return Model(crystals.diamond(), "sto-3g", (divisions,) * 3, core=2)
+    return Model(crystals.diamond(), (divisions,) * 3, core=2)
 
 
 def polyacetylene(divisions=8):
     atoms = [("C", 0, 0, 0), ("C", 1.1597, 0.6654, 0), ("H", 0, -1.08, 0), ("H", 1.1597, 1.7454, 0)]
-    return Model(crystals.crystal([[2.457, 0, 0]], atoms), "sto-3g", (divisions,), core=2)
+    return Model(crystals.crystal([[2.457, 0, 0]], atoms), (divisions,), core=2)
+
+
+def as_molecule(crystal, basis, orbitals, centres):
+    """A PySCF `Mole` that carries the unfolded functions, and their coefficients on it."""
+    cells, coefficients = unfolded(crystal, basis, orbitals, centres)
+    positions = ((cells @ crystal.rows)[:, None] + crystal.positions).reshape(-1, 3)
+    molecule = basis.molecule(list(range(len(crystal.numbers))) * len(cells), positions)
+    return molecule, coefficients.reshape(-1, orbitals.count)
+
+
+def assert_four_equal_bonds(crystal, centres, spreads):
+    """Diamond's valence functions, at the midpoints of the first atom's bonds."""
+    corners = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    np.testing.assert_allclose(centres, 0.5 * crystal.positions[1] * corners, atol=1e-4)
+    assert np.ptp(spreads) < 1e-4

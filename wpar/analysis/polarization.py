@@ -16,7 +16,7 @@ def dipole(crystal: Crystal, occupied_centres: Array) -> Array:
 
 
 def dipole_change(crystal: Crystal, difference: Array) -> Array:
-    """The shortest equivalent of a difference of dipoles: a function that crosses the edge takes 2 e along."""
+    """The shortest equivalent of a difference of dipoles; a function takes 2 e across the cell's edge."""
     return difference + 2 * nearest_image(2 * crystal.lattice, difference[None])[0] @ crystal.rows
 
 

@@ -53,6 +53,8 @@ class Landscape:
 
     def _joined(self, columns: Array) -> Array:
         """The ranks' arrays joined along the last axis."""
+        if self._ranks.size == 1:
+            return columns
         return np.moveaxis(self._ranks.concatenate(np.moveaxis(columns, -1, 0)), 0, -1)
 
     def _at(self, functions: Array) -> Point:

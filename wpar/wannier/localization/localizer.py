@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 STAGE = "localization"
-CYCLE_WORK = 1.5e4  # costlier core and virtual sets wait for `finish`; nothing in the cycle depends on them
+CYCLE_WORK = 1e4  # costlier core and virtual sets wait for `finish`; nothing in the cycle depends on them
 
 
 class Localizer:
@@ -79,7 +79,7 @@ class Localizer:
         with self._monitor.stage(STAGE):
             sets = self._each_set(orbitals, orbitals.groups, converge, self._pause)
             slopes = [
-                f"{_name(orbitals, group)} {slope:.0e}{'' if converged else ' (not converged)'}"
+                f"{_kind(orbitals, group)} {slope:.0e}{'' if converged else ' (not converged)'}"
                 for group, (_, slope, converged) in zip(orbitals.groups, sets, strict=True)
             ]
             self._monitor.note(f"Gradient of {self._problem.settings.localize}: {', '.join(slopes)}")
@@ -124,8 +124,7 @@ class Localizer:
         shared, alone = {}, []
         for number, group in enumerate(groups):
             functions = frame.from_atomic(orbitals.coefficients[:, :, group])
-            virtual = group.start >= orbitals.occupied
-            search = Search(frame, criterion, functions, virtual, self._tolerance, ranks, pause)
+            search = Search(frame, criterion, functions, _kind(orbitals, group), self._tolerance, ranks, pause)
             if search.work > SHARED_WORK:
                 shared[number] = action(search)
             else:
@@ -144,7 +143,7 @@ class Localizer:
         return replace(orbitals, coefficients=coefficients)
 
 
-def _name(orbitals: Orbitals, group: slice) -> str:
+def _kind(orbitals: Orbitals, group: slice) -> str:
     if group.start >= orbitals.occupied:
         return "virtual"
-    return "core" if group.start < orbitals.core else "valence" if orbitals.core else "occupied"
+    return "core" if group.start < orbitals.core else "valence"

@@ -38,10 +38,14 @@ class Search:
     frame: LowdinFrame
     criterion: Criterion
     functions: Array  # (nk, K, n), Löwdin coefficients
-    virtual: bool
+    kind: str  # "core", "valence" or "virtual"
     tolerance: float
     ranks: Ranks
     pause: Callable[[], None]  # called between rounds of steps; may raise `Stopped`
+
+    @property
+    def virtual(self) -> bool:
+        return self.kind == "virtual"
 
     @property
     def work(self) -> float:
@@ -74,12 +78,12 @@ class Search:
         else:
             yield replace(self, criterion=Boys(self.frame)).settle()
         yield self.functions
-        for seed in range(1, MOST_STARTS - 1):
+        for seed in range(1, MOST_STARTS - 1 if self.kind == "valence" else 0):
             yield projected_start(self.frame, self.functions, columns, seed)
 
     def settle(self) -> Array:
         """The best of several descents. They end once two agree on it, or the budget is spent."""
-        left = self._affordable(SEARCH_WORK, 20 if self.virtual else 400, 2000)
+        left = self._affordable(SEARCH_WORK, 400 if self.kind == "valence" else 20, 2000)
         best: Outcome | None = None
         for number, start in enumerate(self._starts()):
             outcome = descend(
