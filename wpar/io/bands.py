@@ -92,7 +92,7 @@ def _draw_density(axes: Any, bands: Bands) -> None:
     edges, density = (bands.edges - bands.top) * EV_PER_HARTREE, bands.density / EV_PER_HARTREE
     occupied = edges[:-1] < 0
     for part, colour in ((occupied, BLUE), (~occupied, ORANGE)):
-        axes.stairs(density * part, edges, orientation="horizontal", fill=True, color=colour, linewidth=0)
+        axes.fill_betweenx(0.5 * (edges[1:] + edges[:-1]), density * part, color=colour, linewidth=0)
     if density.max() > 1e-9:
         # A flat band's spike would otherwise squash everything else.
         axes.set_xlim(0, 1.05 * min(density.max(), 2 * np.percentile(density[density > 1e-9], 90)))
