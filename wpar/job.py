@@ -171,7 +171,8 @@ class Job:
         self._save(unfinished)
         self.unfinished, directory = unfinished, self.directory
         if fresh and directory is not None:
-            self.ranks.on_root(lambda: (checkpoints.discard(directory), checkpoints.tidy(directory, [])))
+            self.ranks.on_root(lambda: checkpoints.discard(directory))
+            self.ranks.on_root(lambda: checkpoints.tidy(directory, []))
 
     def _solve(self, system: "System", start: State | Orbitals | None) -> Result:
         from wpar.scf.driver import solve

@@ -85,7 +85,7 @@ class Ranks:
 
     def broadcast(self, array: Array | None) -> Array:
         """Rank 0's array on every rank, without pickle's limit of 2 GB."""
-        shape, dtype = self.on_root(lambda: (np.shape(array), np.asarray(array).dtype.str))
+        shape, dtype = self.on_root(lambda: (np.asarray(array).shape, np.asarray(array).dtype.str))
         whole = np.asarray(array, order="C") if self.rank == 0 else np.empty(shape, dtype)
         if self.size > 1:
             self.comm.Bcast(whole, root=0)

@@ -134,7 +134,7 @@ def result_record(result: Result) -> Record:
 
 
 def result_from_record(record: Record, problem: Problem, source: State | Path) -> Result:
-    items = {key: tuple(value) if isinstance(value, list) else value for key, value in record.items()}
+    items: Record = {key: tuple(value) if isinstance(value, list) else value for key, value in record.items()}
     items["wannier"] = tuple(
         WannierFunction(**entry | {"centre_angstrom": tuple(entry["centre_angstrom"])})
         for entry in record["wannier"]

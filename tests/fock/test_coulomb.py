@@ -6,6 +6,7 @@ import pytest
 from pyscf.pbc import df
 
 from wpar.fock.coulomb.term import Coulomb
+from wpar.fock.eri.store import Budget
 from wpar.fock.one_electron import one_electron
 from wpar.fock.pairs import shell_pairs
 from wpar.fock.term import Density
@@ -26,7 +27,7 @@ ROWS = [[2.4, 0.2, 0.0], [0.5, 2.5, 0.1], [0.3, -0.4, 2.7]]
 def coulomb(structure, shells, omega=None, symmetry=True):
     functions = crystals.basis(structure, shells)
     context = crystals.context(structure, functions, symmetry)
-    return functions, Coulomb(context, shell_pairs(context, 1e-12), 1e-12, 1e9, omega)
+    return functions, Coulomb(context, shell_pairs(context, 1e-12), 1e-12, Budget(1e9), omega)
 
 
 def electrostatics(structure, shells, omega=None, symmetry=True):

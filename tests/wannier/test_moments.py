@@ -37,7 +37,10 @@ def test_moments_equal_molecular_integrals(divisions, tolerance):
 @given(st.integers(0, 10**6), st.sampled_from([(4,), (3, 4), (4, 4, 4)]))
 def test_moments_follow_a_rigid_motion_and_a_translation(seed, divisions):
     random, crystal = np.random.default_rng(seed), huckel(*divisions)[0].crystal
-    basis, mesh = crystals.basis(crystal, {z: huckel(4)[0].basis.shells[z][:1] for z in (1, 3)}), Mesh(divisions)
+    basis, mesh = (
+        crystals.basis(crystal, {z: huckel(4)[0].basis.shells[z][:1] for z in (1, 3)}),
+        Mesh(divisions),
+    )
     frame = LowdinFrame(crystal, basis, one_electron(crystal, basis), mesh)
     orbitals = Orbitals(mesh, frame.from_k(frame.inverse_root), 2)
     centres, spreads = moments_of(crystal, basis, orbitals)

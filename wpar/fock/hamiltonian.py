@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from wpar.fock.coulomb.term import Coulomb
 from wpar.fock.eri.evaluate import Interaction
+from wpar.fock.eri.store import Budget
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.one_electron import OneElectron
 from wpar.fock.pairs import shell_pairs
@@ -16,17 +17,21 @@ from wpar.model.problem import Settings
 
 @dataclass(frozen=True)
 class Thresholds:
-    """Below these, in hartree, a shell pair, a Coulomb quartet and an exchange quartet are left out."""
+    """Below these, in hartree, a shell pair or Coulomb quartet and an exchange quartet are left out."""
 
-    pairs: float
     coulomb: float
     exchange: float
 
     @staticmethod
-    def of(accuracy: float, s_min: float) -> "Thresholds":
-        # An error in F grows by up to 1/s_min, so a nearly dependent basis needs more than the energy does.
-        scale = min(accuracy, 1e-4, 0.03 * s_min)
-        return Thresholds(max(1e-5 * scale, 1e-14), max(1e-5 * scale, 1e-14), max(1e-2 * scale, 1e-13))
+    def of(context: Context, fixed_mesh: bool) -> "Thresholds":
+        """For two atoms the energy is off by up to 10 Coulomb thresholds and 4 exchange ones, at 1e-5."""
+        accuracy = min(context.accuracy, 1e-3)
+        allowed = accuracy * min(1, 2 / len(context.crystal.numbers)) * min(1, accuracy / 1e-5) ** 0.2
+        # A fixed mesh may be so coarse that the energy is not stationary, and feels F's errors at once.
+        allowed *= 0.25 if fixed_mesh else 1.0
+        # An error in F grows by up to 1/s_min; beyond this limit the cycle converges slowly.
+        exchange = min(0.04 * allowed, 7e-4 * context.s_min)
+        return Thresholds(max(3e-3 * exchange, 1e-14), max(exchange, 1e-13))
 
 
 class Hamiltonian:
@@ -35,11 +40,12 @@ class Hamiltonian:
     def __init__(self, context: Context, integrals: OneElectron, settings: Settings) -> None:
         self.context, self._kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
-        thresholds = Thresholds.of(context.accuracy, context.s_min)
+        thresholds = Thresholds.of(context, settings.mesh is not None)
         exact = method.full != 0 or method.long_range != 0
-        budget = 1e6 * settings.memory_mb / (1 + 3 * exact)
+        self.budget = budget = Budget(1e6 * settings.memory_mb)
+        self._warned = False
         with monitor.stage("shell pairs"):
-            pairs = shell_pairs(context, thresholds.pairs)
+            pairs = shell_pairs(context, thresholds.coulomb)
         with monitor.stage("coulomb"):
             self.coulomb = Coulomb(context, pairs, thresholds.coulomb, budget, settings.ewald)
             self._core = LatticeBlocks.sum([self._kinetic, self.coulomb.attraction()])
@@ -47,7 +53,7 @@ class Hamiltonian:
         self.terms: dict[str, Term] = {"coulomb": self.coulomb}
         if exact:
             interaction = Interaction(float(method.full), float(method.long_range), float(method.omega))
-            self.terms["exchange"] = Exchange(context, pairs, interaction, thresholds.exchange, 3 * budget)
+            self.terms["exchange"] = Exchange(context, pairs, interaction, thresholds.exchange, budget)
         self._semilocal: ExchangeCorrelation | None = None
         if method.semilocal:
             self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(context, method)
@@ -69,6 +75,12 @@ class Hamiltonian:
                 part, operator = term(density)
             energy += part
             operators.append(operator)
+        if not self._warned and self.context.ranks.any(self.budget.exceeded):
+            self._warned = True
+            self.context.monitor.note(
+                "The integrals exceed scf.memory_mb, and the rest is recomputed in each cycle: "
+                "a larger value or more ranks would be faster."
+            )
         return energy, LatticeBlocks.sum(operators)
 
     def model(self, screening: dict) -> LatticeBlocks:

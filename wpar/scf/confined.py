@@ -31,7 +31,7 @@ def _solver(bench: Workbench, state: State) -> ClusterSolver:
 
 
 def _with_cluster(bench: Workbench, state: State, functions: Array) -> State:
-    """The state whose orbitals span the translates of the confined `functions`; virtual ones are not confined."""
+    """The state whose occupied orbitals span the translates of the confined `functions`."""
     orbitals = state.orbitals
     solver = bench.solver(orbitals.mesh)
     space = solver.space

@@ -17,7 +17,7 @@ def gradient(space: Space, cyclic_fock: Array, orbitals: Orbitals) -> tuple[Arra
     """The virtual-occupied block of F in the Löwdin basis, (N0, K, K), and its norm per cell."""
     occupied = space.orbitals(orbitals.coefficients[:, :, : orbitals.occupied])
     product, orthogonal = space.operator(cyclic_fock) @ occupied, space.root @ occupied
-    coupling = space.inverse_root @ product - orthogonal @ (dagger(occupied) @ product)
+    coupling: Array = space.inverse_root @ product - orthogonal @ (dagger(occupied) @ product)
     return space.cyclic(coupling @ dagger(orthogonal)), space.norm(coupling)
 
 

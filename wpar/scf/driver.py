@@ -1,6 +1,6 @@
 """The self-consistent run: cycles on each mesh, the growth of the mesh, and then the cluster if any."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +32,7 @@ def residual_tolerance(accuracy: float) -> float:
 
 def solve(
     system: System, ranks: Ranks, monitor: Monitor, start: State | Orbitals | None = None
-) -> Iterator[Cycle]:
+) -> Generator[Cycle, None, None]:
     """Yield after every Fock build. A `State` is resumed; `Orbitals` are a guess, from any mesh."""
     bench = Workbench(system, ranks, monitor)
     if isinstance(start, State) and start.cluster is not None:

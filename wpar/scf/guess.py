@@ -68,7 +68,7 @@ def _select(space: Space, vectors: Array, candidates: Array) -> Array:
         score = space.on_site(np.log(weights + 1e-12)[:, None, :])[0]
         chosen.append(int(score.round(5).argmax()))
         direction = remaining[:, :, chosen[-1], None] / np.sqrt(weights[:, chosen[-1], None, None] + 1e-30)
-        remaining -= direction * (dagger(direction) @ remaining)
+        remaining = remaining - direction * (dagger(direction) @ remaining)
     return candidates[:, chosen]
 
 

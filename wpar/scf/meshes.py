@@ -46,7 +46,7 @@ def meshes(crystal: Crystal, group: SpaceGroup) -> Iterator[Mesh]:
 
 
 def tail(problem: Problem, overlap: LatticeBlocks, density: Density, ranks: Ranks) -> float:
-    """How much of the density matrix the mesh cuts off: its squared departure from a projector off the mesh."""
+    """How much the mesh cuts off the density matrix: its squared departure from a projector elsewhere."""
     crystal, basis = problem.crystal, problem.basis
     count = int(np.clip(4000 // basis.size, 4, 48))
     kpoints = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5]) % 1)[ranks.share(count)]

@@ -97,8 +97,9 @@ def _lowest_overlap(problem: Problem, integrals: OneElectron, kpoints: Array) ->
     weights = (np.abs(vectors[:, values < LEAST_S_MIN]) ** 2).mean(axis=1)
     raise InputError(
         f"the basis is nearly linearly dependent in this crystal: s_min = {lowest.min():.1e}, below "
-        f"{LEAST_S_MIN:.0e}, from the shells {_shells_at_fault(problem, weights)}. Take a solid-state basis such "
-        "as pob-tzvp-rev2, remove a repeated shell, or drop diffuse primitives with basis.min_exponent = 0.1"
+        f"{LEAST_S_MIN:.0e}, from the shells {_shells_at_fault(problem, weights)}. Take a solid-state basis "
+        "such as pob-tzvp-rev2, remove a repeated shell, or drop diffuse primitives with "
+        "basis.min_exponent = 0.1"
     )
 
 

@@ -23,7 +23,7 @@ PREFIX = "wpar_"
 
 
 class _Shell:
-    """The body of a matrix or preconditioner: `function` on the first `rows`, `spare` on the diagonal after."""
+    """A matrix or preconditioner: `function` on the first `rows`, `spare` on the diagonal after."""
 
     def __init__(self, function: Callable[[Array], Array], rows: int, spare: float) -> None:
         self._function, self._rows, self._spare = function, rows, spare

@@ -86,7 +86,7 @@ class WannierSolver:
         for _ in range(MAX_REPETITIONS):
             product, duals = fock @ orbitals, space.overlap @ orbitals
             blocks = dagger(orbitals) @ product
-            residuals = product - duals @ blocks
+            residuals: Array = product - duals @ blocks
             size = space.norm(space.inverse_root @ residuals)
             if size < target:
                 break

@@ -79,7 +79,9 @@ def test_pipek_mezey_value_equals_that_of_a_molecule():
     molecule, c = as_molecule(model.crystal, model.basis, orbitals, model.moments(orbitals)[0])
     squares = (scipy.linalg.sqrtm(molecule.intor("int1e_ovlp")).real @ c) ** 2
     populations = np.add.reduceat(squares, molecule.aoslice_by_atom()[:, 2])
-    np.testing.assert_allclose(-survey(localizer, orbitals).start.values, (populations**2).sum(axis=0), atol=1e-4)
+    np.testing.assert_allclose(
+        -survey(localizer, orbitals).start.values, (populations**2).sum(axis=0), atol=1e-4
+    )
 
 
 def self_repulsions(molecule, c):

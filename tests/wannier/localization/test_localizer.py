@@ -98,7 +98,9 @@ def test_spreads_do_not_depend_on_how_the_crystal_is_given(seed, order):
 def test_without_virtuals():
     model, expected = bonds(3)
     orbitals, localizer = model.orbitals(), model.localizer()
-    orbitals = localizer.finish(localizer.settle(replace(orbitals, coefficients=orbitals.coefficients[..., :6])))
+    orbitals = localizer.finish(
+        localizer.settle(replace(orbitals, coefficients=orbitals.coefficients[..., :6]))
+    )
     np.testing.assert_allclose(orbitals.coefficients, expected.coefficients[..., :6], atol=1e-4)
 
 

@@ -24,7 +24,10 @@ def lines(rows, prefix=""):
 
 def plane_wave_blocks(crystal, basis, wave):
     """⟨μ,0|exp(-i b·r)|ν,g⟩."""
-    cells, count = cells_within(crystal.lattice, 5 + np.sqrt(40 / basis.smallest_exponent)), len(crystal.numbers)
+    cells, count = (
+        cells_within(crystal.lattice, 5 + np.sqrt(40 / basis.smallest_exponent)),
+        len(crystal.numbers),
+    )
     positions = ((cells @ crystal.rows)[:, None] + crystal.positions).reshape(-1, 3)
     cluster = basis.molecule(list(range(count)) * len(cells), positions)
     values = ft_aopair(cluster, wave[None], shls_slice=(0, cluster.nbas // len(cells), 0, cluster.nbas))[0]
@@ -36,7 +39,8 @@ def wannier90(folder, crystal, basis, mesh, coefficients):
     """Its final centres in Å, and its own total spread before and after."""
     kpoints, count = mesh.cells / mesh.shape, coefficients.shape[2]
     (folder / "w.win").write_text(
-        f"num_wann = {count}\nnum_iter = 300\nuse_bloch_phases = true\nmp_grid = {str(mesh).replace('×', ' ')}\n"
+        f"num_wann = {count}\nnum_iter = 300\nuse_bloch_phases = true\n"
+        f"mp_grid = {str(mesh).replace('×', ' ')}\n"
         f"begin unit_cell_cart\nbohr\n{lines(crystal.lattice)}\nend unit_cell_cart\n"
         f"begin atoms_cart\nbohr\n{lines(crystal.positions, 'C ')}\nend atoms_cart\n"
         f"begin kpoints\n{lines(kpoints)}\nend kpoints\n"

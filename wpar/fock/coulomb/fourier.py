@@ -91,7 +91,7 @@ def _phase(turns: Array) -> tuple[Array, Array]:
 
 @kernel
 def _tabulate(vectors: Array, first: int, count: int, rows: int, out: Array) -> None:
-    """out[pack · rows + tuv] = G^tuv, signed so that (-iG)^tuv is this for even order and i times it for odd."""
+    """out[pack · rows + tuv] = G^tuv, signed so that (-iG)^tuv is this, times i for odd order."""
     for pack in range(count):
         for h in range(rows):
             value = splat(out, 1.0 if _ORDER[h] % 4 in (0, 3) else -1.0)

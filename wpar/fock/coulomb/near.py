@@ -12,7 +12,7 @@ from wpar.model.lattice import cells_within, padded, reduction
 
 
 def translations(crystal: Crystal, radius: float) -> tuple[Array, Array, Array]:
-    """The shortest rows, their inverse, and all lattice vectors that bring a wrapped vector within `radius`."""
+    """The shortest rows, their inverse, and the translations that bring a wrapped vector within `radius`."""
     rows = padded(reduction(crystal.lattice) @ crystal.lattice)
     cells = cells_within(crystal.lattice, radius + 0.5 * np.linalg.norm(rows, axis=1).sum())
     return rows, np.ascontiguousarray(np.linalg.pinv(rows)), cells @ crystal.rows

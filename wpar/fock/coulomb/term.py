@@ -16,7 +16,7 @@ from wpar.fock.coulomb.parameter import cheapest_omega, width
 from wpar.fock.coulomb.waves import waves
 from wpar.fock.distributions import POINT_EXPONENT, Distributions, compact_part, spherical_charges
 from wpar.fock.eri.evaluate import Interaction, packs
-from wpar.fock.eri.store import IntegralStore, Piece, Select, deal
+from wpar.fock.eri.store import Budget, IntegralStore, Piece, Select, deal
 from wpar.fock.pairs import Pairs
 from wpar.fock.term import Context, Density
 from wpar.model.blocks import LatticeBlocks
@@ -24,7 +24,7 @@ from wpar.model.blocks import LatticeBlocks
 
 class Coulomb:
     def __init__(
-        self, context: Context, pairs: Pairs, threshold: float, budget: float, omega: float | None = None
+        self, context: Context, pairs: Pairs, threshold: float, budget: Budget, omega: float | None = None
     ) -> None:
         crystal = context.crystal
         self._context, self._pairs, self._threshold = context, pairs, threshold
@@ -89,7 +89,10 @@ class Coulomb:
         ]
         charges = spherical_charges(crystal.positions, kind, clouds)
         compact = compact_part(charges, self.omega**2)
-        store, select = IntegralStore(self._compact, compact, self._interaction, 0), self._selector(compact)
+        store, select = (
+            IntegralStore(self._compact, compact, self._interaction, Budget(0)),
+            self._selector(compact),
+        )
         ones, elements = np.ones(len(kind)), np.zeros(self._pairs.size)
         unused = np.zeros_like(elements)
         for batch in context.ranks.work_through(self._batches, "nuclear attraction", context.monitor):

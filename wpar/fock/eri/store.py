@@ -35,6 +35,14 @@ class Piece(NamedTuple):
 
 
 @dataclass
+class Budget:
+    """The bytes that this rank's stores may still take; the first to ask is served first."""
+
+    left: float
+    exceeded: bool = False
+
+
+@dataclass
 class Batch:
     """This rank's bras on one link that represents its orbit."""
 
@@ -120,17 +128,16 @@ def deal(bras: Distributions, links: Links, ranks: Ranks) -> list[Batch]:
 
 class IntegralStore:
     def __init__(
-        self, bras: Distributions, kets: Distributions, interaction: Interaction, budget: float
+        self, bras: Distributions, kets: Distributions, interaction: Interaction, budget: Budget
     ) -> None:
         self._bras, self._kets, self._interaction = bras, kets, interaction
         self._budget = budget
         # A short-range kernel is a small difference of two long-range ones, too small for singles.
         self._single_limit = SINGLE_LIMIT if abs(interaction.full + interaction.long_range) > 0.01 else 0.0
         self._quartets = _buffer(1 << 16)
-        self._work = {
+        self._work: dict[type, Workspace] = {
             precision: Workspace.of(bras, kets, precision) for precision in (np.float64, np.float32)
         }
-        self.nbytes = 0
         self.computed = 0  # shell quartets so far
 
     def compute(self, bras: Array, weights: Array, select: Select) -> Iterator[Piece]:
@@ -172,7 +179,7 @@ class IntegralStore:
             yield piece
             if batch.pieces is not None:
                 batch.pieces.append(piece)
-                self.nbytes += piece.nbytes
-                if self.nbytes > self._budget:
-                    self.nbytes -= sum(kept.nbytes for kept in batch.pieces)
-                    batch.pieces = None
+                self._budget.left -= piece.nbytes
+                if self._budget.left < 0:
+                    self._budget.left += sum(kept.nbytes for kept in batch.pieces)
+                    batch.pieces, self._budget.exceeded = None, True

@@ -13,6 +13,13 @@ from wpar.model.crystal import Crystal
 from wpar.model.lattice import padded, reduction
 
 HEADROOM = 1.5  # a bound is set this far above the density, so that it seldom has to move again
+# An omission from the energy is of first order and has one sign; one from K alone is of second order.
+ENERGY_WEIGHT = 1000.0
+
+
+def weighted(bounds: Array) -> Array:
+    """The largest weight of a quartet whose largest coupling has this bound."""
+    return np.maximum(bounds, ENERGY_WEIGHT * bounds.astype(float) ** 2)
 
 
 class Lookup(NamedTuple):
@@ -34,9 +41,10 @@ class Walk(NamedTuple):
     """For shells i and k, the entries `first[i · shells + k]:…` in order of falling bound."""
 
     first: Array
-    bound: Array
+    limit: Array  # the bound, `weighted`
     code: Array
     translation: Array  # (n, 3) the cell's lattice vector
+    strongest: float  # of the limits
 
 
 @kernel
@@ -96,7 +104,10 @@ class Couplings:
             np.maximum.at(largest, np.ceil(lengths).astype(int), sizes)
             return largest
 
-        pair, density = profile(self._pairs.lengths, self._pairs.table.bound), profile(distances, bounds)
+        pair, density = (
+            profile(self._pairs.lengths, self._pairs.table.bound),
+            profile(distances, weighted(bounds)),
+        )
         significant = np.argwhere(pair[:, None, None] * pair[:, None] * density > 0.99 * self._threshold)
         return max(significant.sum(axis=1).max(initial=0), distances.max(), self._pairs.lengths.max()) + 0.01
 
@@ -129,10 +140,12 @@ class Couplings:
         return self._shells.first[first] + i, self._shells.first[second] + k, self._links[link, 2:]
 
     def update(self, density: LatticeBlocks) -> Array:
-        """Raise the bounds to cover `density`, and return the entries whose bounds have moved."""
+        """Raise the bounds to cover `density`, and return the entries that may lead to new quartets."""
         shells, positions = self._shells, self._crystal.positions
         maxima = _block_maxima(shells, density.values)
-        c, i, k = np.nonzero(maxima * self._pairs.table.bound.max() ** 2 > self._threshold)
+        c, i, k = np.nonzero(
+            weighted(HEADROOM * maxima) * self._pairs.table.bound.max() ** 2 > self._threshold
+        )
         sizes, first, second = maxima[c, i, k], shells.atom[i], shells.atom[k]
         vectors = (density.cells @ self._crystal.rows)[c] + positions[second] - positions[first]
         radius = self._reach(np.linalg.norm(vectors, axis=1), HEADROOM * sizes)
@@ -144,16 +157,23 @@ class Couplings:
         lookup.bounds[:, 1] = lookup.bounds[:, 0]
         moved = sizes > lookup.bounds[entries, 0]
         lookup.bounds[entries[moved], 0] = HEADROOM * sizes[moved]
-        return entries[moved]
+        self._reserve(entries[moved])
+        # A large bound also raises the weight of quartets in which it is not the largest.
+        return self.bounded() if (ENERGY_WEIGHT * HEADROOM * sizes[moved] > 1).any() else entries[moved]
+
+    def bounded(self) -> Array:
+        """The entries that have a bound; the others are too small to matter to any quartet."""
+        return np.flatnonzero(self.lookup.bounds[:, 0])
 
     def walk(self, entries: Array) -> Walk:
         i, k, cells = self._describe(entries)
         count, bound = len(self._shells.kind), self.lookup.bounds[entries, 0]
         order = np.lexsort((-bound, i * count + k))
         first = np.searchsorted((i * count + k)[order], np.arange(count * count + 1))
-        return Walk(first, bound[order], cells[order] @ self._strides, cells[order] @ self._crystal.rows)
+        limit, cells = weighted(bound[order]), cells[order]
+        return Walk(first, limit, cells @ self._strides, cells @ self._crystal.rows, limit.max(initial=0))
 
-    def reserve(self, entries: Array) -> None:
+    def _reserve(self, entries: Array) -> None:
         """Give these entries a place in the packed vectors."""
         entries = entries[self.lookup.place[entries] == 0]
         i, k, _ = self._describe(entries)
@@ -168,8 +188,7 @@ class Couplings:
         return int(sizes.max() ** 2 + sizes[self._links[:, 0]] @ sizes[self._links[:, 1]])
 
     def pack(self, density: LatticeBlocks) -> Array:
-        """The blocks that have a bound; the others are too small to matter to any quartet."""
-        entries = np.flatnonzero(self.lookup.bounds[:, 0])
+        entries = self.bounded()
         i, k, cells = self._describe(entries)
         distinct, place = unique_cells(np.vstack([density.cells, cells]))
         source = np.full(len(distinct), -1)

@@ -8,7 +8,7 @@ import numpy as np
 from wpar.arrays import Array
 from wpar.fock.distributions import Distributions
 from wpar.fock.eri.evaluate import Interaction, Quartets
-from wpar.fock.exchange.couplings import Lookup, Walk
+from wpar.fock.exchange.couplings import ENERGY_WEIGHT, Lookup, Walk
 from wpar.fock.shells import ShellTable
 from wpar.fock.simd import load, splat, store, width
 from wpar.jit import inlined, kernel
@@ -27,6 +27,26 @@ def _attenuation(square: float, spread: float, extent: float, interaction: Inter
     )
 
 
+@inlined
+def _locate(shells: ShellTable, lookup: Lookup, ends: Array, bra: int, ket: int, out: Array) -> None:
+    """For each coupling, `out` gets its place in the flat table at code 0, and its entry within a link."""
+    atoms, codes = len(shells.first) - 1, lookup.table.shape[2]
+    for coupling in range(4):
+        left, right = coupling // 2, coupling % 2
+        i, k = ends[bra, left], ends[ket, right]
+        a, b = shells.atom[i], shells.atom[k]
+        code = right * lookup.pair_codes[ket] - left * lookup.pair_codes[bra]
+        out[0, coupling] = (a * atoms + b) * codes + lookup.middle + code
+        columns = shells.first[b + 1] - shells.first[b]
+        out[1, coupling] = (i - shells.first[a]) * columns + k - shells.first[b]
+
+
+@inlined
+def _weight(ik: float, il: float, jk: float, jl: float) -> float:
+    """What a quartet is multiplied by in K, or with `ENERGY_WEIGHT` in the energy if that is more."""
+    return max(ik, il, jk, jl, ENERGY_WEIGHT * max(ik * jl, il * jk))
+
+
 @kernel
 def select(
     pairs: tuple[Distributions, Array, Array, Array],
@@ -41,18 +61,18 @@ def select(
     task: int,
     out: Quartets,
 ) -> tuple[int, int]:
-    """The quartets whose estimate times the largest coupled bound on D exceeds `threshold`.
+    """The quartets whose estimate times the weight of their bounds on D exceeds `threshold`.
 
     They are found by walking down each coupling's bounds, and each is taken from its largest
     coupling. `pairs` holds the table, the shells, the lattice vectors and the multiplicities.
     """
     table, ends, translations, multiplicity = pairs
-    classes, count, codes = len(table.classes.order), len(shells.kind), lookup.table.shape[2]
+    classes, count = len(table.classes.order), len(shells.kind)
     links, bounds = lookup.table.ravel(), lookup.bounds
-    atoms = len(shells.first) - 1
     ceiling = abs(interaction.full + interaction.long_range) + abs(interaction.long_range)
-    strongest = ceiling * walk.bound.max()
-    base, local, entry = np.empty(4, np.int64), np.empty(4, np.int64), np.empty(4, np.int64)
+    strongest = ceiling * walk.strongest
+    located, entry = np.empty((2, 4), np.int64), np.empty(4, np.uint64)
+    shift, apart = np.empty(3), np.empty(3)
     written, n = 0, 0
     for current in range(task, len(bras) * classes):
         bra, kind = bras[current // classes], current % classes
@@ -64,71 +84,47 @@ def select(
             weight = weights[table.link[ket]] * 0.25 * multiplicity[bra] * multiplicity[ket]
             if weight == 0.0:
                 continue
-            spread, extent = (
-                1 / table.widest[bra] + 1 / table.widest[ket],
-                table.extent[bra] + table.extent[ket],
-            )
+            spread = 1 / table.widest[bra] + 1 / table.widest[ket]
+            extent, least = table.extent[bra] + table.extent[ket], 1 / (schwarz * ceiling)
             prepared = False
             for coupling in range(4):
                 left, right = coupling // 2, coupling % 2
                 couple = ends[bra, left] * count + ends[ket, right]
-                step = walk.first[couple]
-                if step == walk.first[couple + 1] or schwarz * ceiling * walk.bound[step] <= 1.0:
+                first, last = np.uint64(walk.first[couple]), np.uint64(walk.first[couple + 1])
+                if first == last or walk.limit[first] <= least:
                     continue
                 if not prepared:
                     prepared = True
-                    for other in range(4):
-                        i, k = ends[bra, other // 2], ends[ket, other % 2]
-                        a, b = shells.atom[i], shells.atom[k]
-                        base[other] = (a * atoms + b) * codes + lookup.middle
-                        base[other] += (
-                            other % 2 * lookup.pair_codes[ket] - other // 2 * lookup.pair_codes[bra]
-                        )
-                        local[other] = (
-                            (i - shells.first[a]) * (shells.first[b + 1] - shells.first[b])
-                            + k
-                            - shells.first[b]
-                        )
+                    _locate(shells, lookup, ends, bra, ket, located)
                 back = left * lookup.pair_codes[bra] - right * lookup.pair_codes[ket]
-                sx = (
-                    table.origin[ket, 0]
-                    - table.origin[bra, 0]
-                    + left * translations[bra, 0]
-                    - right * translations[ket, 0]
-                )
-                sy = (
-                    table.origin[ket, 1]
-                    - table.origin[bra, 1]
-                    + left * translations[bra, 1]
-                    - right * translations[ket, 1]
-                )
-                sz = (
-                    table.origin[ket, 2]
-                    - table.origin[bra, 2]
-                    + left * translations[bra, 2]
-                    - right * translations[ket, 2]
-                )
-                cx = sx + table.centre[ket, 0] - table.centre[bra, 0]
-                cy = sy + table.centre[ket, 1] - table.centre[bra, 1]
-                cz = sz + table.centre[ket, 2] - table.centre[bra, 2]
-                for step in range(np.uint64(walk.first[couple]), np.uint64(walk.first[couple + 1])):
-                    bound = walk.bound[step]
-                    if schwarz * ceiling * bound <= 1.0:
+                for x in range(3):
+                    shift[x] = table.origin[ket, x] - table.origin[bra, x]
+                    shift[x] += left * translations[bra, x] - right * translations[ket, x]
+                    apart[x] = shift[x] + table.centre[ket, x] - table.centre[bra, x]
+                for step in range(first, last):
+                    if walk.limit[step] <= least:
                         break
-                    x, y, z = walk.translation[step, 0], walk.translation[step, 1], walk.translation[step, 2]
-                    factor = _attenuation(
-                        (cx + x) ** 2 + (cy + y) ** 2 + (cz + z) ** 2, spread, extent, interaction
-                    )
-                    if schwarz * factor * bound <= 1.0:
-                        continue
-                    code, rejected = walk.code[step] + back, False
+                    code = walk.code[step] + back
                     for other in range(4):
-                        entry[other] = links[np.uint64(base[other] + code)] + local[other]
-                        now, before = bounds[np.uint64(entry[other]), 0], bounds[np.uint64(entry[other]), 1]
-                        rejected |= (now > bound) | ((now == bound) & (other < coupling))
-                        rejected |= only_new & (schwarz * factor * before > 1.0)
-                    if rejected:
+                        entry[other] = links[np.uint64(located[0, other] + code)] + located[1, other]
+                    now = (bounds[entry[0], 0], bounds[entry[1], 0], bounds[entry[2], 0], bounds[entry[3], 0])
+                    own, rejected = bounds[entry[coupling], 0], False
+                    for other in range(4):
+                        rejected |= (now[other] > own) | ((now[other] == own) & (other < coupling))
+                    size = _weight(now[0], now[1], now[2], now[3])
+                    if rejected | (size <= least):
                         continue
+                    square = 0.0
+                    for x in range(3):
+                        square += (apart[x] + walk.translation[step, x]) ** 2
+                    factor = _attenuation(square, spread, extent, interaction)
+                    if schwarz * factor * size <= 1.0:
+                        continue
+                    if only_new:
+                        ik, il = bounds[entry[0], 1], bounds[entry[1], 1]
+                        before = _weight(ik, il, bounds[entry[2], 1], bounds[entry[3], 1])
+                        if before > least and schwarz * factor * before > 1.0:
+                            continue
                     if n == len(out.ket):
                         return written, current
                     for other in range(4):
@@ -137,8 +133,9 @@ def select(
                             rows = table.classes.sizes[table.kind[bra], other // 2]
                             lookup.used[0] += rows * table.classes.sizes[kind, other % 2]
                         out.places[n, other] = lookup.place[entry[other]]
-                    out.shift[n, 0], out.shift[n, 1], out.shift[n, 2] = sx + x, sy + y, sz + z
-                    out.ket[n], out.weight[n], out.reach[n] = ket, weight, factor * bound / threshold
+                    for x in range(3):
+                        out.shift[n, x] = shift[x] + walk.translation[step, x]
+                    out.ket[n], out.weight[n], out.reach[n] = ket, weight, factor * size / threshold
                     n += 1
         if n > out.first[written]:
             out.bra[written], out.first[written + 1] = bra, n

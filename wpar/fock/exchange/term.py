@@ -10,7 +10,7 @@ import numpy as np
 
 from wpar.arrays import Array
 from wpar.fock.eri.evaluate import Interaction, Quartets, packs
-from wpar.fock.eri.store import IntegralStore, deal
+from wpar.fock.eri.store import Budget, IntegralStore, deal
 from wpar.fock.exchange.couplings import Couplings, Walk
 from wpar.fock.exchange.kernels import contract, select
 from wpar.fock.pairs import Pairs
@@ -26,7 +26,7 @@ class Exchange:
     """
 
     def __init__(
-        self, context: Context, pairs: Pairs, interaction: Interaction, threshold: float, budget: float
+        self, context: Context, pairs: Pairs, interaction: Interaction, threshold: float, budget: Budget
     ) -> None:
         self._context, self._pairs, self._interaction, self._threshold = (
             context,
@@ -54,9 +54,8 @@ class Exchange:
         """Blocks whose symmetric part is K/2, for a density on the infinite lattice."""
         context, couplings = self._context, self._couplings
         moved = couplings.update(density)
-        couplings.reserve(moved)
         added = partial(self._select, couplings.walk(moved), True) if len(moved) else None
-        whole = cache(lambda: couplings.walk(np.flatnonzero(couplings.lookup.bounds[:, 0])))
+        whole = cache(lambda: couplings.walk(couplings.bounded()))
         packed = couplings.pack(density)
         densities = {kind: packed.astype(kind, copy=False) for kind in self._scratch}
         exchange = np.zeros(len(packed))

@@ -113,7 +113,8 @@ class Grid:
     def _pools(self, resolution: Resolution, outermost: float) -> Iterator[Array]:
         """All points in lots of a bounded size, as rows of x, y, z, weight and the own atom's p."""
         crystal, group = self._context.crystal, self._context.group
-        pool, count = [], 0
+        pool: list[Array] = []
+        count = 0
         for atom, copies in zip(*np.unique(group.atom_maps.min(axis=0), return_counts=True), strict=True):
             local, cubic = in_frame(self._frames[atom], site_rotations(group, atom))
             radii, volumes, degrees = spheres(

@@ -73,7 +73,7 @@ class ExchangeCorrelation:
                     break
         shift = energies[-1] - energies[0]
         context.monitor.note(
-            f"{len(energies) - 1} finer integration grids change the energy by {shift:.2e} ± {error:.0e} hartree"
+            f"{len(energies) - 1} finer grids change the energy by {shift:.2e} ± {error:.0e} hartree"
         )
         if error > context.accuracy:
             context.monitor.note(

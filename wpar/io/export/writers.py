@@ -128,7 +128,7 @@ def export_functions(
         log.note("\n".join(ranks.on_root(molden)))
         return
     for start in range(0, len(chosen), ranks.size):
-        lines = []
+        lines: list[str] = []
         for index in chosen[start + ranks.rank :][:1]:
             function, lines = unfolded([index])
             kind = "core" if index < orbitals.core else "occupied" if index < orbitals.occupied else "virtual"

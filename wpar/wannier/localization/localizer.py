@@ -106,11 +106,10 @@ class Localizer:
                 from wpar.wannier.localization.edmiston_ruedenberg import EdmistonRuedenberg
 
                 self._latest = frame, EdmistonRuedenberg(frame, self._fits)
+            elif problem.settings.localize == "pipek-mezey":
+                self._latest = frame, PipekMezey(frame)
             else:
-                self._latest = (
-                    frame,
-                    {"boys": Boys, "pipek-mezey": PipekMezey}[problem.settings.localize](frame),
-                )
+                self._latest = frame, Boys(frame)
         return self._latest
 
     def _each_set(
@@ -124,7 +123,9 @@ class Localizer:
         shared, alone = {}, []
         for number, group in enumerate(groups):
             functions = frame.from_atomic(orbitals.coefficients[:, :, group])
-            search = Search(frame, criterion, functions, _kind(orbitals, group), self._tolerance, ranks, pause)
+            search = Search(
+                frame, criterion, functions, _kind(orbitals, group), self._tolerance, ranks, pause
+            )
             if search.work > SHARED_WORK:
                 shared[number] = action(search)
             else:

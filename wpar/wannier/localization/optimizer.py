@@ -72,7 +72,7 @@ def _step(landscape: Landscape, point: Point, history: History) -> Point | None:
     step *= LARGEST_ANGLE / max(np.abs(step).max(), LARGEST_ANGLE)
     noise = 1e-13 * np.abs(point.values).sum() + 1e-14
     for _ in range(8):
-        trial, linear = landscape.moved(point, step), np.vdot(step, point.gradient)
+        trial, linear = landscape.moved(point, step), float(np.vdot(step, point.gradient))
         gain = trial.value - point.value
         if gain <= 1e-4 * linear + noise:
             break
