@@ -30,7 +30,7 @@ class Thresholds:
         # A fixed mesh may be so coarse that the energy is not stationary, and feels F's errors at once.
         allowed *= 0.25 if fixed_mesh else 1.0
         # An error in F grows by up to 1/s_min; beyond this limit the cycle converges slowly.
-        exchange = min(0.04 * allowed, 7e-4 * context.s_min)
+        exchange = min(0.04 * allowed, 7e-4 * context.s_min * min(1, accuracy / 1e-5) ** 0.5)
         return Thresholds(max(3e-3 * exchange, 1e-14), max(exchange, 1e-13))
 
 
@@ -41,7 +41,6 @@ class Hamiltonian:
         self.context, self._kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
         thresholds = Thresholds.of(context, settings.mesh is not None)
-        exact = method.full != 0 or method.long_range != 0
         self.budget = budget = Budget(1e6 * settings.memory_mb)
         self._warned = False
         with monitor.stage("shell pairs"):
@@ -51,12 +50,20 @@ class Hamiltonian:
             self._core = LatticeBlocks.sum([self._kinetic, self.coulomb.attraction()])
             self._repulsion = self.coulomb.nuclear_repulsion()
         self.terms: dict[str, Term] = {"coulomb": self.coulomb}
-        if exact:
+        self._exchange: Exchange | None = None
+        if method.full != 0 or method.long_range != 0:
             interaction = Interaction(float(method.full), float(method.long_range), float(method.omega))
-            self.terms["exchange"] = Exchange(context, pairs, interaction, thresholds.exchange, budget)
+            self._exchange = Exchange(context, pairs, interaction, thresholds.exchange, budget)
+            self.terms["exchange"] = self._exchange
         self._semilocal: ExchangeCorrelation | None = None
         if method.semilocal:
             self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(context, method)
+
+    def tighten(self) -> None:
+        """Screen exchange more tightly: its errors, amplified by 1/s_min, put a floor under the residual."""
+        if self._exchange is not None:
+            self._exchange.tighten(4.0)
+            self.context.monitor.note("The residual has stalled; screening the exchange sum more tightly.")
 
     def _symmetric(self, density: Density) -> Density:
         return Density(density.mesh, self.context.symmetrize.cyclic(density.values, density.mesh))

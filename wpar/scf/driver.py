@@ -22,6 +22,8 @@ from wpar.scf.state import Stage, State
 from wpar.scf.system import System, require_memory
 
 GAPLESS_CYCLES = 6  # a poor guess may close the gap for a few cycles
+FLOOR_LICENCE = 5.0  # times the tolerance, for a residual that has stopped falling
+MOST_TIGHTENINGS = 2  # of the screening, on each mesh
 MESH_SHARE = 0.8  # of the accuracy; the rest is for screening, the grid and the cycle's own error
 
 
@@ -111,12 +113,18 @@ def _too_large(bench: Workbench, mesh: Mesh) -> str:
     return bench.ranks.on_root(reason)
 
 
+def _stalled(residuals: list[float]) -> bool:
+    """Close to convergence, and four cycles have not halved the residual."""
+    return len(residuals) > 4 and 3e-3 > min(residuals) > 0.5 * min(residuals[:-4])
+
+
 def _converge(
     bench: Workbench, hamiltonian: Hamiltonian, state: State
 ) -> Generator[Cycle, None, tuple[State, LatticeBlocks]]:
     """Cycle on one mesh. The converged cycle is returned, with its stage added, instead of yielded."""
     settings, mesh = bench.settings, state.orbitals.mesh
-    space, gapless = bench.solver(mesh).space, 0
+    space, gapless, tightened = bench.solver(mesh).space, 0, 0
+    residuals: list[float] = []
     for _ in range(settings.max_cycles):
         with bench.monitor.stage("density"):
             density = bench.density(state.orbitals)
@@ -126,6 +134,7 @@ def _converge(
         if not np.isfinite(energy + residual):
             raise ConvergenceError(f"the cycle diverged on the mesh {mesh}")
         change = abs(energy - state.energy) if state.cycle else np.inf
+        slow = state.cycle > 0 and residual > 0.5 * state.residual
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
         accuracy, stages = settings.accuracy, (*state.stages, Stage(mesh.divisions, energy, 0.0))
         if settings.mesh is None and residual < residual_tolerance(max(accuracy, 1e-2)):
@@ -136,8 +145,14 @@ def _converge(
             accuracy = max(accuracy, min(mesh_error(stages) or 0.1 * cut, 1e-2))
         # On a coarse mesh the energy is not stationary, so its change counts as well.
         steady = settings.mesh is None or change < 0.03 * accuracy or residual < 0.1 * accuracy
-        if residual < residual_tolerance(accuracy) and steady:
+        # What the screening leaves lies in the near-null space of S, and does nothing to the energy.
+        licence = FLOOR_LICENCE if slow and change < 0.01 * accuracy else 1.0
+        if residual < licence * residual_tolerance(accuracy) and steady:
             return replace(state, stages=stages), fock
+        residuals.append(residual)
+        if tightened < MOST_TIGHTENINGS and _stalled(residuals):
+            hamiltonian.tighten()
+            residuals, tightened = [], tightened + 1
         with bench.monitor.stage("diis"):
             state = diis.remembering(state, cyclic, error)
             extrapolated = diis.extrapolated(state)

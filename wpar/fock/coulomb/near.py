@@ -104,7 +104,7 @@ def contract(
 ) -> None:
     """Add the kets' potential to the bras' elements and the bras' to the kets'; `work` is scratch packs."""
     (bra_weights, ket_weights), (bra_out, ket_out) = weights, out
-    row = 0
+    row = np.int64(0)
     for chunk in range(len(sizes)):
         bra = np.int64(places[chunk, 0, 0])
         count = np.int64(sizes[chunk, 2]) * np.int64(sizes[chunk, 3])

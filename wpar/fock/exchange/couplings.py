@@ -13,6 +13,7 @@ from wpar.model.crystal import Crystal
 from wpar.model.lattice import padded, reduction
 
 HEADROOM = 1.5  # a bound is set this far above the density, so that it seldom has to move again
+PATIENCE = 0.05  # the bounds stay until the `_excess` is this large: finding new quartets is slow
 # An omission from the energy is of first order and has one sign; one from K alone is of second order.
 ENERGY_WEIGHT = 1000.0
 
@@ -20,6 +21,17 @@ ENERGY_WEIGHT = 1000.0
 def weighted(bounds: Array) -> Array:
     """The largest weight of a quartet whose largest coupling has this bound."""
     return np.maximum(bounds, ENERGY_WEIGHT * bounds.astype(float) ** 2)
+
+
+def _excess(sizes: Array, bounds: Array) -> float:
+    """Roughly, the share by which the omitted terms grow because `sizes` exceed their `bounds`.
+
+    Both are in units of the least weight that matters. The quartets of an entry multiply with
+    the logarithm of its bound.
+    """
+    bounds = np.maximum(bounds, 1.0)
+    quartets = (1 + np.log(bounds)) ** 2
+    return float(quartets @ np.maximum(sizes / bounds - 1, 0.0) / max(quartets.sum(), 1.0))
 
 
 class Lookup(NamedTuple):
@@ -81,14 +93,10 @@ class Couplings:
     """Grows with the mesh; a block's place in the packed vectors never changes."""
 
     def __init__(self, crystal: Crystal, pairs: Pairs, threshold: float) -> None:
-        self._crystal, self._pairs, self._shells, self._threshold = (
-            crystal,
-            pairs,
-            pairs.shell_table,
-            threshold,
-        )
+        self._crystal, self._pairs, self._threshold = crystal, pairs, threshold
+        self._shells = pairs.shell_table
         self._counts = np.diff(self._shells.first)
-        self._radius = -1.0
+        self._radius, self._headroom = -1.0, HEADROOM
         self._links = np.zeros((0, 5), dtype=np.int64)  # two atoms and a cell
         self._starts = np.zeros(1, dtype=np.int64)  # the first entry of each link
         self._strides = np.zeros(3, dtype=np.int64)
@@ -139,13 +147,16 @@ class Couplings:
         i, k = np.divmod(entries - self._starts[link], self._counts[second])
         return self._shells.first[first] + i, self._shells.first[second] + k, self._links[link, 2:]
 
+    def tighten(self, factor: float) -> None:
+        """From the next update on, keep the bounds this much farther above the density."""
+        self._headroom *= factor
+
     def update(self, density: LatticeBlocks) -> Array:
         """Raise the bounds to cover `density`, and return the entries that may lead to new quartets."""
         shells, positions = self._shells, self._crystal.positions
-        maxima = _block_maxima(shells, density.values)
-        c, i, k = np.nonzero(
-            weighted(HEADROOM * maxima) * self._pairs.table.bound.max() ** 2 > self._threshold
-        )
+        maxima = _block_maxima(shells, density.values) * np.float32(self._headroom / HEADROOM)
+        floor = self._threshold / self._pairs.table.bound.max() ** 2
+        c, i, k = np.nonzero(weighted(HEADROOM * maxima) > floor)
         sizes, first, second = maxima[c, i, k], shells.atom[i], shells.atom[k]
         vectors = (density.cells @ self._crystal.rows)[c] + positions[second] - positions[first]
         radius = self._reach(np.linalg.norm(vectors, axis=1), HEADROOM * sizes)
@@ -155,6 +166,8 @@ class Couplings:
         entries = lookup.table[first, second, (density.cells @ self._strides)[c] + lookup.middle]
         entries = entries + (i - shells.first[first]) * self._counts[second] + k - shells.first[second]
         lookup.bounds[:, 1] = lookup.bounds[:, 0]
+        if _excess(weighted(sizes) / floor, weighted(lookup.bounds[entries, 0]) / floor) < PATIENCE:
+            return entries[:0]
         moved = sizes > lookup.bounds[entries, 0]
         lookup.bounds[entries[moved], 0] = HEADROOM * sizes[moved]
         self._reserve(entries[moved])

@@ -148,7 +148,7 @@ def contract(
     sizes: Array, places: Array, values: Array, density: Array, exchange: Array, d: Array, k: Array
 ) -> None:
     """K_ik += (ij|kl) D_jl and likewise for the other couplings; `d` and `k` are scratch packs."""
-    lanes, row = np.uint64(width(values)), 0
+    lanes, row = np.uint64(width(values)), np.int64(0)
     flat_d, flat_k = d.ravel(), k.ravel()
     for chunk in range(len(sizes)):
         ni, nj = np.int64(sizes[chunk, 0]), np.int64(sizes[chunk, 1])

@@ -28,12 +28,8 @@ class Exchange:
     def __init__(
         self, context: Context, pairs: Pairs, interaction: Interaction, threshold: float, budget: Budget
     ) -> None:
-        self._context, self._pairs, self._interaction, self._threshold = (
-            context,
-            pairs,
-            interaction,
-            threshold,
-        )
+        self._context, self._pairs = context, pairs
+        self._interaction, self._threshold = interaction, threshold
         self._geometry = (pairs.table, pairs.shells, pairs.cells @ context.crystal.rows, pairs.multiplicity)
         self._couplings = Couplings(context.crystal, pairs, threshold)
         self._batches = deal(pairs.table, pairs.links, context.ranks)
@@ -42,6 +38,9 @@ class Exchange:
         self._scratch = {
             np.dtype(kind): (packs(count, kind), packs(count, kind)) for kind in (np.float64, np.float32)
         }
+
+    def tighten(self, factor: float) -> None:
+        self._couplings.tighten(factor)
 
     def _select(
         self, walk: Walk, only_new: bool, bras: Array, weights: Array, task: int, out: Quartets
