@@ -17,14 +17,14 @@ from wpar.scf import diis
 from wpar.scf.confined import confine, iterate_cluster
 from wpar.scf.cycle import Cycle, Workbench
 from wpar.scf.finish import LEAST_GAP, checked_gap, final_gauge, finished, no_gap
-from wpar.scf.meshes import mesh_error, predicted_mesh, smallest_mesh, tail
+from wpar.scf.meshes import SLOPES, mesh_error, predicted_mesh, smallest_mesh, tail
 from wpar.scf.state import Stage, State
 from wpar.scf.system import System, require_memory
 
 GAPLESS_CYCLES = 6  # a poor guess may close the gap for a few cycles
 FLOOR_LICENCE = 5.0  # times the tolerance, for a residual that has stopped falling
 MOST_TIGHTENINGS = 2  # of the screening, on each mesh
-MESH_SHARE = 0.8  # of the accuracy; the rest is for screening, the grid and the cycle's own error
+MESH_SHARE = 0.7  # of the accuracy; the rest is for screening, the grid and the cycle's own error
 
 
 def residual_tolerance(accuracy: float) -> float:
@@ -139,10 +139,10 @@ def _converge(
         accuracy, stages = settings.accuracy, (*state.stages, Stage(mesh.divisions, energy, 0.0))
         if settings.mesh is None and residual < residual_tolerance(max(accuracy, 1e-2)):
             with bench.monitor.stage("mesh growth"):
-                cut = tail(bench.problem, bench.system.integrals.overlap, density, bench.ranks)
+                cut = tail(bench.problem, bench.system.integrals.overlap, fock, density, bench.ranks)
             stages = (*state.stages, Stage(mesh.divisions, energy, cut))
             # A mesh that will be left behind needs no more than its own accuracy.
-            accuracy = max(accuracy, min(mesh_error(stages) or 0.1 * cut, 1e-2))
+            accuracy = max(accuracy, min(mesh_error(stages) or SLOPES[0] * cut, 1e-2))
         # On a coarse mesh the energy is not stationary, so its change counts as well.
         steady = settings.mesh is None or change < 0.03 * accuracy or residual < 0.1 * accuracy
         # What the screening leaves lies in the near-null space of S, and does nothing to the energy.

@@ -17,7 +17,8 @@ from wpar.parallel import Ranks
 from wpar.scf.state import Stage
 
 FIRST_PERIOD_BOHR = 14.0
-SAFETY = 1.5
+SAFETY = 2.0
+SLOPES = (3.0, 25.0)  # hartree·bohr: the usual range of the energy per tail; two meshes get the upper end
 
 
 def smallest_mesh(crystal: Crystal, group: SpaceGroup, period: float) -> Mesh:
@@ -45,15 +46,23 @@ def meshes(crystal: Crystal, group: SpaceGroup) -> Iterator[Mesh]:
         mesh = next_mesh(crystal, group, mesh)
 
 
-def tail(problem: Problem, overlap: LatticeBlocks, density: Density, ranks: Ranks) -> float:
-    """How much the mesh cuts off the density matrix: its squared departure from a projector elsewhere."""
+def tail(
+    problem: Problem, overlap: LatticeBlocks, fock: LatticeBlocks, density: Density, ranks: Ranks
+) -> float:
+    """The weight of the density matrix that the mesh cuts off, over the distance at which it does.
+
+    The weight is the squared distance, between the mesh points, from the projector on F's bands.
+    """
     crystal, basis = problem.crystal, problem.basis
-    count = int(np.clip(4000 // basis.size, 4, 48))
+    count = int(np.clip(1500 // basis.size, 2, 160))
     kpoints = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5]) % 1)[ranks.share(count)]
     unfolded = density.mesh.unfold(density.values, crystal, crystal.positions, basis.atom_of)
     factor = np.linalg.cholesky(overlap.at(kpoints))
-    projector = 0.5 * dagger(factor) @ unfolded.at(kpoints) @ factor
-    return float(ranks.sum(np.array([np.linalg.norm(projector @ projector - projector) ** 2]))[0]) / count
+    inverse = np.linalg.inv(factor)
+    bands = np.linalg.eigh(inverse @ fock.at(kpoints) @ dagger(inverse))[1][:, :, : problem.occupied]
+    difference = 0.5 * dagger(factor) @ unfolded.at(kpoints) @ factor - bands.copy() @ dagger(bands)
+    weight = float(ranks.sum(np.array([np.linalg.norm(difference) ** 2]))[0]) / count
+    return weight / density.mesh.period(crystal)
 
 
 def mesh_error(stages: Sequence[Stage]) -> float | None:
@@ -64,14 +73,11 @@ def mesh_error(stages: Sequence[Stage]) -> float | None:
     """
     if len(stages) < 2:
         return None
-    recent = stages[-3:]
     slopes = [
         abs(new.energy - old.energy) / max(old.tail - new.tail, 0.2 * old.tail, 1e-30)
-        for old, new in itertools.pairwise(recent)
+        for old, new in itertools.pairwise(stages[-3:])
     ]
-    if len(slopes) == 1:
-        slopes.append(1.0)  # hartree; more than in any crystal tried
-    return SAFETY * max(slopes) * stages[-1].tail
+    return SAFETY * max(*slopes, SLOPES[len(slopes) == 1]) * stages[-1].tail
 
 
 def predicted_mesh(

@@ -13,7 +13,7 @@ class Stage:
 
     divisions: tuple[int, ...]
     energy: float
-    tail: float  # weight of the density matrix at the mesh's boundary
+    tail: float  # see `meshes.tail`
 
 
 @dataclass(frozen=True, eq=False)
