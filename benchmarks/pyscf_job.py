@@ -9,6 +9,7 @@ import tomllib
 from pathlib import Path
 
 from pyscf import gto
+from pyscf.dft import libxc
 from pyscf.pbc import dft, scf
 from pyscf.pbc.gto import Cell
 
@@ -50,7 +51,7 @@ def main():
     xc = sys.argv[2] if len(sys.argv) > 2 else "hf"
     coarse, fine = energy(cell, 3, xc), energy(cell, 4, xc)
     # Only exact exchange has a 1/N error; a semi-local energy is best taken from the finer mesh.
-    exact_exchange = xc == "hf" or dft.libxc.is_hybrid_xc(xc)
+    exact_exchange = xc == "hf" or libxc.is_hybrid_xc(xc)
     limit = (64 * fine - 27 * coarse) / 37 if exact_exchange else fine
     print(json.dumps({"energy_hartree": limit, "meshes": [coarse, fine]}))
 

@@ -16,7 +16,8 @@ def environment(monkeypatch):
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """The largest count: PySCF ships a BLAS that has no threads at all."""
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
 
 
 @pytest.mark.parametrize(
@@ -44,7 +45,7 @@ def test_copies_that_cannot_reach_each_other_are_refused(environment):
 def test_explicit_thread_counts_are_respected(environment, name):
     environment[name] = "2"
     with threadpool_limits(2), one_thread():
-        assert blas_threads() == {2}
+        assert blas_threads() == 2
     default_to_one_thread()
     assert environment[name] == "2" and environment.get("OPENBLAS_NUM_THREADS", "2") == "2"
 
@@ -52,5 +53,5 @@ def test_explicit_thread_counts_are_respected(environment, name):
 def test_inside_another_program_one_thread_is_the_default_only_meanwhile(environment):
     with threadpool_limits(2):
         with one_thread():
-            assert blas_threads() == {1}
-        assert blas_threads() == {2} and "OMP_NUM_THREADS" not in environment
+            assert blas_threads() == 1
+        assert blas_threads() == 2 and "OMP_NUM_THREADS" not in environment

@@ -59,10 +59,18 @@ class Hamiltonian:
         if method.semilocal:
             self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(context, method)
 
+    def density_bounds(self) -> LatticeBlocks | None:
+        """What decides the exchange sum's terms; a run that is resumed with it has the same ones."""
+        return None if self._exchange is None else self._exchange.couplings.snapshot()
+
+    def restore(self, density_bounds: LatticeBlocks | None) -> None:
+        if self._exchange is not None and density_bounds is not None:
+            self._exchange.couplings.restore(density_bounds)
+
     def tighten(self) -> None:
         """Screen exchange more tightly: its errors, amplified by 1/s_min, put a floor under the residual."""
         if self._exchange is not None:
-            self._exchange.tighten(4.0)
+            self._exchange.couplings.tighten(4.0)
             self.context.monitor.note("The residual has stalled; screening the exchange sum more tightly.")
 
     def _symmetric(self, density: Density) -> Density:

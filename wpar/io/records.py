@@ -15,6 +15,7 @@ from wpar.model.problem import Problem, Settings
 from wpar.scf.state import Stage, State
 
 Record = dict[str, Any]
+_BLOCKS = ("fock", "density_bounds")  # the state's `LatticeBlocks`
 
 
 def _plain(value: Any) -> Any:
@@ -57,13 +58,14 @@ def problem_from_record(record: Record) -> Problem:
 def state_record(state: State) -> tuple[Record, dict[str, Array]]:
     """The state's small items, and its stacks of blocks."""
     items = {field.name: getattr(state, field.name) for field in fields(state)}
-    orbitals, fock = items.pop("orbitals"), items.pop("fock")
+    orbitals, blocks = items.pop("orbitals"), {name: items.pop(name) for name in _BLOCKS}
     arrays = {name: items.pop(name) for name, value in list(items.items()) if isinstance(value, np.ndarray)}
     arrays["orbitals"] = orbitals.coefficients
     items |= {"mesh": orbitals.mesh.divisions, "occupied": orbitals.occupied, "core": orbitals.core}
     items["stages"] = [asdict(stage) for stage in state.stages]
-    if fock is not None:
-        items["fock_cells"], arrays["fock"] = fock.cells, fock.values
+    for name, given in blocks.items():
+        if given is not None:
+            items[f"{name}_cells"], arrays[name] = given.cells, given.values
     return _plain(items), arrays
 
 
@@ -73,6 +75,6 @@ def state_from_record(record: Record, arrays: dict[str, Array]) -> State:
         Mesh(items.pop("mesh")), items["orbitals"], items.pop("occupied"), items.pop("core")
     )
     items["stages"] = tuple(Stage(**_frozen(stage)) for stage in record["stages"])
-    if "fock" in arrays:
-        items["fock"] = LatticeBlocks(np.array(items.pop("fock_cells"), dtype=np.int64), arrays["fock"])
+    for name in arrays.keys() & _BLOCKS:
+        items[name] = LatticeBlocks(np.array(items.pop(f"{name}_cells"), dtype=np.int64), arrays[name])
     return State(**items)

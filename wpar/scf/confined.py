@@ -79,6 +79,7 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
     settings, mesh = bench.settings, state.orbitals.mesh
     bench.monitor.note(f"The occupied functions are now confined to {settings.shells} shells of cells.")
     solver, hamiltonian = _solver(bench, state), bench.hamiltonian(_remaining_symmetry(bench, state.orbitals))
+    hamiltonian.restore(state.density_bounds)
     for _ in range(settings.max_cycles):
         energy, fock = hamiltonian(bench.density(state.orbitals))
         cyclic = mesh.fold(fock)
@@ -90,6 +91,7 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
             < 0.01 * settings.accuracy
         )
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
+        state = replace(state, density_bounds=hamiltonian.density_bounds())
         if steady:
             error = mesh_error(state.stages)
             if error is not None:

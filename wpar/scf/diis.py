@@ -39,8 +39,7 @@ def fresh_state(orbitals: Orbitals, earlier: State | None = None) -> State:
     size = orbitals.coefficients.shape[1]
     empty = np.zeros((0, orbitals.mesh.size, size, size))
     blank = State(orbitals, 0.0, 0.0, 0, empty, empty.astype(np.float32))
-    return (
-        blank
-        if earlier is None
-        else replace(blank, energy=earlier.energy, residual=earlier.residual, stages=earlier.stages)
-    )
+    if earlier is None:
+        return blank
+    kept = ("energy", "residual", "stages", "density_bounds")
+    return replace(blank, **{name: getattr(earlier, name) for name in kept})

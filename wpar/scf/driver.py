@@ -50,6 +50,7 @@ def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, 
     hamiltonian = bench.hamiltonian(bench.system.group)
     if isinstance(start, State):
         state = start
+        hamiltonian.restore(state.density_bounds)
     else:
         state = diis.fresh_state(bench.start(hamiltonian, bench.system.mesh, start))
     while not state.finished and state.cluster is None:
@@ -134,8 +135,9 @@ def _converge(
         if not np.isfinite(energy + residual):
             raise ConvergenceError(f"the cycle diverged on the mesh {mesh}")
         change = abs(energy - state.energy) if state.cycle else np.inf
-        slow = state.cycle > 0 and residual > 0.5 * state.residual
+        progress = residual / max(state.residual, residual, 1e-300) if state.cycle else 1.0
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
+        state = replace(state, density_bounds=hamiltonian.density_bounds())
         accuracy, stages = settings.accuracy, (*state.stages, Stage(mesh.divisions, energy, 0.0))
         if settings.mesh is None and residual < residual_tolerance(max(accuracy, 1e-2)):
             with bench.monitor.stage("mesh growth"):
@@ -143,10 +145,10 @@ def _converge(
             stages = (*state.stages, Stage(mesh.divisions, energy, cut))
             # A mesh that will be left behind needs no more than its own accuracy.
             accuracy = max(accuracy, min(mesh_error(stages) or SLOPES[0] * cut, 1e-2))
-        # On a coarse mesh the energy is not stationary, so its change counts as well.
-        steady = settings.mesh is None or change < 0.03 * accuracy or residual < 0.1 * accuracy
+        # On a coarse mesh the energy is not stationary, so what is left of its change counts as well.
+        steady = settings.mesh is None or change * progress < 0.03 * accuracy or residual < 0.1 * accuracy
         # What the screening leaves lies in the near-null space of S, and does nothing to the energy.
-        licence = FLOOR_LICENCE if slow and change < 0.01 * accuracy else 1.0
+        licence = FLOOR_LICENCE if progress > 0.5 and change < 0.01 * accuracy else 1.0
         if residual < licence * residual_tolerance(accuracy) and steady:
             return replace(state, stages=stages), fock
         residuals.append(residual)

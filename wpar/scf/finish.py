@@ -83,6 +83,7 @@ def finished(
         energy=state.energy + shift,
         cycle=state.cycle,
         cluster=state.cluster,
+        density_bounds=None,
         finished=True,
         fock=fock.pruned(0.0),
         energy_error=None if error is None else error + grid_error,

@@ -31,6 +31,7 @@ class State:
     diis_focks: Array  # (history, N0, K, K)
     diis_errors: Array  # (history, N0, K, K)
     stages: tuple[Stage, ...] = ()
+    density_bounds: LatticeBlocks | None = None  # by pair of shells; they screen the exchange sum
     cluster: Array | None = None  # (N0, K, N'): with `support.shells`, the confined functions
     finished: bool = False
     fock: LatticeBlocks | None = None  # unfolded; present once finished

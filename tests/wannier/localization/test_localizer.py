@@ -69,6 +69,9 @@ def test_a_saddle_is_detected_and_left(divisions):
     orbitals, localizer = model.localized(localize="pipek-mezey", accuracy=1e-9), model.localizer()
     frame, criterion = localizer.on_mesh(model.mesh)
     functions = frame.from_atomic(orbitals.coefficients[:, :, 2:7])
+    odd_rows = np.isin(np.arange(model.basis.size), [4, 9])  # the two p functions across the plane
+    odd_columns = (np.abs(functions[0, odd_rows]) ** 2).sum(axis=0) > 0.5
+    functions *= odd_rows[:, None] == odd_columns
     saddle = descend(partial(Landscape, frame, criterion, ranks=Ranks()), functions, Effort(3e-6, 100))
     assert saddle.slope < 3e-6 and np.abs(saddle.landscape.centres[:, 2]).max() < 1e-3
     assert softest_mode(saddle.landscape, saddle.point, 12)[0] < -0.1
@@ -109,7 +112,7 @@ def test_a_long_search_stops_on_request():
         def stop_requested(self):
             return True
 
-    model = bonds(6)[0]
+    model = diamond(9)
     with pytest.raises(Stopped, match="localization"):
         model.localizer(monitor=Impatient()).settle(model.orbitals())
 

@@ -44,7 +44,7 @@ class Lookup(NamedTuple):
     table: Array
     middle: int
     pair_codes: Array  # (pairs,) code of each shell pair's cell
-    bounds: Array  # (entries, 2) the largest |D| so far, with headroom: now, and before the last update
+    bounds: Array  # (entries, 2) the largest |D| so far, with headroom: now, and when last listed
     place: Array  # (entries,) of the block in a packed vector; 0 until a quartet needs it
     used: Array  # (1,) length of the packed vector
 
@@ -151,28 +151,56 @@ class Couplings:
         """From the next update on, keep the bounds this much farther above the density."""
         self._headroom *= factor
 
-    def update(self, density: LatticeBlocks) -> Array:
-        """Raise the bounds to cover `density`, and return the entries that may lead to new quartets."""
+    @property
+    def _floor(self) -> float:
+        """The least weight that can matter to a quartet."""
+        return float(self._threshold / self._pairs.table.bound.max() ** 2)
+
+    def _entries(self, cells: Array, bounds: Array) -> tuple[Array, Array]:
+        """The entries and values of those `bounds` (cells, shells, shells) that can matter."""
         shells, positions = self._shells, self._crystal.positions
-        maxima = _block_maxima(shells, density.values) * np.float32(self._headroom / HEADROOM)
-        floor = self._threshold / self._pairs.table.bound.max() ** 2
-        c, i, k = np.nonzero(weighted(HEADROOM * maxima) > floor)
-        sizes, first, second = maxima[c, i, k], shells.atom[i], shells.atom[k]
-        vectors = (density.cells @ self._crystal.rows)[c] + positions[second] - positions[first]
-        radius = self._reach(np.linalg.norm(vectors, axis=1), HEADROOM * sizes)
+        c, i, k = np.nonzero(weighted(bounds) > self._floor)
+        values, first, second = bounds[c, i, k], shells.atom[i], shells.atom[k]
+        vectors = (cells @ self._crystal.rows)[c] + positions[second] - positions[first]
+        radius = self._reach(np.linalg.norm(vectors, axis=1), values)
         if radius > self._radius:
             self._extend(radius + 2)
-        lookup = self.lookup
-        entries = lookup.table[first, second, (density.cells @ self._strides)[c] + lookup.middle]
-        entries = entries + (i - shells.first[first]) * self._counts[second] + k - shells.first[second]
-        lookup.bounds[:, 1] = lookup.bounds[:, 0]
-        if _excess(weighted(sizes) / floor, weighted(lookup.bounds[entries, 0]) / floor) < PATIENCE:
-            return entries[:0]
-        moved = sizes > lookup.bounds[entries, 0]
-        lookup.bounds[entries[moved], 0] = HEADROOM * sizes[moved]
-        self._reserve(entries[moved])
+        entries = self.lookup.table[first, second, (cells @ self._strides)[c] + self.lookup.middle]
+        within = (i - shells.first[first]) * self._counts[second] + k - shells.first[second]
+        return entries + within, values
+
+    def _raise(self, entries: Array, bounds: Array) -> None:
+        self.lookup.bounds[entries, 0] = bounds
+        self._reserve(entries)
+
+    def restore(self, bounds: LatticeBlocks) -> None:
+        """Go on from the `snapshot` of an earlier process."""
+        self._raise(*self._entries(bounds.cells, bounds.values))
+
+    def snapshot(self) -> LatticeBlocks:
+        """The bounds, as blocks with one row and column for each shell."""
+        entries = self.bounded()
+        i, k, cells = self._describe(entries)
+        distinct, place = unique_cells(cells)
+        values = np.zeros((len(distinct), len(self._shells.kind), len(self._shells.kind)), np.float32)
+        values[place, i, k] = self.lookup.bounds[entries, 0]
+        return LatticeBlocks(distinct, values)
+
+    def update(self, density: LatticeBlocks) -> Array:
+        """Raise the bounds to cover `density`, and return the entries that may lead to new quartets."""
+        maxima = _block_maxima(self._shells, density.values) * np.float32(self._headroom)
+        entries, wanted = self._entries(density.cells, maxima)
+        bounds, sizes = self.lookup.bounds, wanted / HEADROOM
+        if _excess(weighted(sizes) / self._floor, weighted(bounds[entries, 0]) / self._floor) > PATIENCE:
+            exceeded = sizes > bounds[entries, 0]
+            self._raise(entries[exceeded], wanted[exceeded])
+        moved = np.flatnonzero(bounds[:, 0] > bounds[:, 1])
         # A large bound also raises the weight of quartets in which it is not the largest.
-        return self.bounded() if (ENERGY_WEIGHT * HEADROOM * sizes[moved] > 1).any() else entries[moved]
+        return self.bounded() if (ENERGY_WEIGHT * bounds[moved, 0] > 1).any() else moved
+
+    def listed(self) -> None:
+        """All quartets of the present bounds have been found."""
+        self.lookup.bounds[:, 1] = self.lookup.bounds[:, 0]
 
     def bounded(self) -> Array:
         """The entries that have a bound; the others are too small to matter to any quartet."""

@@ -31,7 +31,7 @@ class Exchange:
         self._context, self._pairs = context, pairs
         self._interaction, self._threshold = interaction, threshold
         self._geometry = (pairs.table, pairs.shells, pairs.cells @ context.crystal.rows, pairs.multiplicity)
-        self._couplings = Couplings(context.crystal, pairs, threshold)
+        self.couplings = Couplings(context.crystal, pairs, threshold)
         self._batches = deal(pairs.table, pairs.links, context.ranks)
         self.store = IntegralStore(pairs.table, pairs.table, interaction, budget)
         count = 4 * int(pairs.shell_table.sizes.max()) ** 2
@@ -39,19 +39,16 @@ class Exchange:
             np.dtype(kind): (packs(count, kind), packs(count, kind)) for kind in (np.float64, np.float32)
         }
 
-    def tighten(self, factor: float) -> None:
-        self._couplings.tighten(factor)
-
     def _select(
         self, walk: Walk, only_new: bool, bras: Array, weights: Array, task: int, out: Quartets
     ) -> tuple[int, int]:
-        shared = (self._geometry, self._pairs.shell_table, self._couplings.lookup, walk, self._interaction)
+        shared = (self._geometry, self._pairs.shell_table, self.couplings.lookup, walk, self._interaction)
         written, following = select(*shared, self._threshold, only_new, bras, weights, task, out)
         return written, following
 
     def skeleton(self, density: LatticeBlocks) -> LatticeBlocks:
         """Blocks whose symmetric part is K/2, for a density on the infinite lattice."""
-        context, couplings = self._context, self._couplings
+        context, couplings = self._context, self.couplings
         moved = couplings.update(density)
         added = partial(self._select, couplings.walk(moved), True) if len(moved) else None
         whole = cache(lambda: couplings.walk(couplings.bounded()))
@@ -63,6 +60,7 @@ class Exchange:
                 batch, self._pairs.links, lambda *args: self._select(whole(), False, *args), added
             ):
                 contract(*piece, densities[piece.values.dtype], exchange, *self._scratch[piece.values.dtype])
+        couplings.listed()
         return context.sum(couplings.unpack(exchange, context.basis.size))
 
     def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:

@@ -18,7 +18,7 @@ from wpar.model.harmonics import harmonics_at
 NEAR_BOHR = 7.0  # pieces further apart interact as point charges
 GRID_BOHR = 8.0
 ANGULAR_POINTS = 110
-LADDER = 1.85 ** (np.arange(30) + 0.025 * np.arange(30) ** 2)  # exponents, dense where pieces overlap
+LADDER = 1.6 ** (np.arange(30) + 0.025 * np.arange(30) ** 2)  # exponents, dense where pieces overlap
 NEGLIGIBLE = 1e-3  # norm of a combination of basis functions within one atom's share of space
 
 
@@ -45,7 +45,7 @@ def auxiliary_basis(basis: Basis) -> Basis:
         highest = [30.0 * number**2, 4.0 * number**2, 2.0 * number**2, max(3.0, number * (top - 1.0))]
         shells[number] = tuple(
             Shell(angular, (float(exponent),), (1.0,))
-            for angular in range(max(4, min(2 * top, 6)) + 1)
+            for angular in range(max(4, min(2 * top + 1, 6)) + 1)
             for exponent in lowest * LADDER
             if exponent < highest[min(angular, 3)]
         )

@@ -13,6 +13,7 @@ from wpar.wannier.position import LowdinFrame
 
 # The atoms on which a function has a smaller population are its tail, which is one shell of charge.
 TAIL = 3e-4
+SPILL_DECAY = 1.5  # per bohr, of the part of an atom's population that lies in another's share of space
 BATCH = 8  # functions whose values on the grids are held together
 
 
@@ -34,6 +35,7 @@ class EdmistonRuedenberg:
         positions = frame.crystal.positions
         squares = frame.offsets(frame.sites, positions)[:, :, 3].swapaxes(1, 2)
         self._point_charges = frame.to_k(point_charge_kernel(np.sqrt(squares))).conj()
+        self._spill = frame.to_k(np.exp(-SPILL_DECAY * np.sqrt(squares))).conj()
         # On a small mesh only the nearest image of a partner belongs to the same function.
         self._link_weights = []
         for atom, fit in enumerate(fits):
@@ -52,7 +54,8 @@ class EdmistonRuedenberg:
     def about(self, functions: Array, centres: Array) -> Potential:
         frame = self._frame
         populations = frame.by_site(frame.from_k(functions) ** 2)
-        held = populations > TAIL * populations.max(axis=(0, 1)) ** 0.25
+        shares = frame.from_k(self._spill @ frame.to_k(populations))
+        held = shares > TAIL * populations.max(axis=(0, 1)) ** 0.25
         tails = np.where(held, 0.0, populations)
         distances = np.sqrt(frame.offsets(frame.sites, centres)[:, :, 3])
         shells = (tails * point_charge_kernel(distances)).sum(axis=(0, 1)) / (tails.sum(axis=(0, 1)) + 1e-6)

@@ -101,7 +101,9 @@ class Search:
 
     def finish(self) -> Outcome:
         count = self.functions.shape[2]
-        cheap = self._affordable(POLISH_WORK, 0, MOST_STEPS)
+        # Boys is the default, and must add little to a run; whoever asks for another criterion wants it.
+        polish = POLISH_WORK if isinstance(self.criterion, Boys) else 100 * POLISH_WORK
+        cheap = self._affordable(polish, 0, MOST_STEPS)
         effort = Effort(self.tolerance, self._limit, self.enough, cheap, PROBES)
         model_work = 4 * work(reduced_mesh(self.frame.mesh), count, count)
         if not isinstance(self.criterion, Boys) or 3 * model_work > self.work:
