@@ -77,7 +77,7 @@ def _remaining_symmetry(bench: Workbench, orbitals: Orbitals) -> SpaceGroup:
 
 def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
     settings, mesh = bench.settings, state.orbitals.mesh
-    bench.monitor.note(f"The occupied functions are now confined to {settings.shells} shells of cells.")
+    bench.monitor.note(f"The occupied functions are now confined to support.shells = {settings.shells}.")
     solver, hamiltonian = _solver(bench, state), bench.hamiltonian(_remaining_symmetry(bench, state.orbitals))
     hamiltonian.restore(state.density_bounds)
     for _ in range(settings.max_cycles):
@@ -85,11 +85,9 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
         cyclic = mesh.fold(fock)
         residual = diis.gradient(bench.solver(mesh).space, cyclic, state.orbitals)[1]
         # The confinement keeps the residual finite, so it must come to rest instead.
-        steady = (
-            state.cycle > 1
-            and max(abs(energy - state.energy), abs(residual**2 - state.residual**2))
-            < 0.01 * settings.accuracy
-        )
+        tolerance = max(0.01 * settings.accuracy, 1e-4 * abs(energy - state.stages[-1].energy))
+        changes = abs(energy - state.energy), abs(residual**2 - state.residual**2)
+        steady = state.cycle > 1 and max(changes) < tolerance
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
         state = replace(state, density_bounds=hamiltonian.density_bounds())
         if steady:

@@ -1,8 +1,11 @@
 """(F + λP₀) C = ε S C for occupied functions confined to a cluster of cells.
 
 P₀ holds only the neighbours inside the cluster; with all of them the constraints leave no freedom.
-The matrices are not cyclic, so each rank holds its rows of them in full.
+Where the cluster's edge cuts bonds, those outside get the small shift that lifts the dangling ones
+above the cell's own orbitals. The matrices are not cyclic, so each rank holds them in full.
 """
+
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -12,6 +15,9 @@ from wpar.errors import ConvergenceError
 from wpar.wannier.eigensolver import Pencil
 from wpar.wannier.solver import WannierSolver
 
+EDGE_SHIFTS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)  # hartree
+EDGE_MARGIN = 0.1
+
 
 class ClusterSolver:
     """Functions are arrays (N0, K, N') on the mesh that vanish outside the cluster."""
@@ -19,8 +25,10 @@ class ClusterSolver:
     def __init__(self, on_mesh: WannierSolver, cells: Array) -> None:
         self._on_mesh, self._space, mesh = on_mesh, on_mesh.space, on_mesh.space.mesh
         self._places, self._differences = mesh.index(cells), mesh.index(cells - cells[:, None])
+        self._cells, self._outside = cells, np.delete(mesh.cells, self._places, axis=0)
         self._overlap = self._matrix(self._space.cyclic(self._space.overlap))
         self._mine = self._space.ranks.share(len(self._overlap))
+        self._edge_shifts = list(EDGE_SHIFTS)
 
     def _matrix(self, cyclic: Array) -> Array:
         return cyclic[self._differences].swapaxes(1, 2).reshape(len(self._places) * cyclic.shape[1], -1)
@@ -40,22 +48,35 @@ class ClusterSolver:
         duals = self._duals(functions)[self._places].reshape(len(self._overlap), -1)
         return self._on_cells(cho_solve(cho_factor(self._overlap), duals))
 
+    def _without_edge_states(self, operator: Array, lift: Array, functions: Array) -> tuple[Array, Any]:
+        """The operator with the least edge shift that makes it, plus `lift`, positive; and that factor."""
+        while self._edge_shifts:
+            shifted = operator
+            if self._edge_shifts[0]:
+                outside = self._translates(functions, self._outside)
+                shifted = operator + self._edge_shifts[0] * (outside @ outside.T)
+            try:
+                return shifted, cho_factor(shifted + lift, overwrite_a=True)
+            except np.linalg.LinAlgError:
+                self._edge_shifts.pop(0)
+        raise ConvergenceError("the cluster is too small to hold the functions; raise support.shells")
+
+    def _translates(self, functions: Array, cells: Array) -> Array:
+        """S times the functions' translates to `cells`, on the cluster's rows."""
+        blocks = self._duals(functions)[self._space.mesh.index(self._cells[:, None] - cells)]
+        return blocks.swapaxes(1, 2).reshape(len(self._overlap), -1)
+
     def step(self, cyclic_fock: Array, functions: Array, tolerance: float) -> Array:
         """The mean of `functions` and the eigenvectors; the whole step would overshoot the overlaps."""
         ranks, count = self._space.ranks, functions.shape[2]
         old, fock = functions[self._places].reshape(-1, count), self._matrix(cyclic_fock)
-        translates = self._duals(functions)[self._differences.T].swapaxes(1, 2).reshape(len(old), -1)
+        translates = self._translates(functions, self._cells)
         own, neighbours = translates[:, :count], translates[:, count:]
         energies, rotation = np.linalg.eigh(old.T @ fock @ old)
         shift = self._on_mesh.shift_above(energies)
         operator = fock + shift * (neighbours @ neighbours.T)
-        lifted = operator - energies[-1] * self._overlap + (energies[-1] - energies[0] + 1) * (own @ own.T)
-        try:
-            factor = cho_factor(lifted, overwrite_a=True)
-        except np.linalg.LinAlgError:
-            raise ConvergenceError(
-                "the cluster is too small to hold the functions; raise support.shells"
-            ) from None
+        lift = (energies[-1] - energies[0] + 1) * (own @ own.T) - (energies[-1] + EDGE_MARGIN) * self._overlap
+        operator, factor = self._without_edge_states(operator, lift, functions)
         rows, metric = operator[self._mine], self._overlap[self._mine]
         pencil = Pencil(
             operator=lambda vector: rows @ ranks.concatenate(vector),
