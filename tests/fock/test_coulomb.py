@@ -6,10 +6,10 @@ import pytest
 from pyscf.pbc import df
 
 from wpar.fock.coulomb.term import Coulomb
-from wpar.fock.eri.store import Budget
 from wpar.fock.one_electron import one_electron
 from wpar.fock.pairs import shell_pairs
 from wpar.fock.term import Density
+from wpar.memory import Budget
 from wpar.model.basis import Shell
 from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from wpar.fock.eri.evaluate import Interaction
-from wpar.fock.eri.store import Budget
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.pairs import shell_pairs
+from wpar.memory import Budget
 from wpar.model.basis import Shell
 from wpar.model.mesh import Mesh
 

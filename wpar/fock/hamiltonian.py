@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from wpar.fock.coulomb.term import Coulomb
 from wpar.fock.eri.evaluate import Interaction
-from wpar.fock.eri.store import Budget
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.one_electron import OneElectron
 from wpar.fock.pairs import shell_pairs
 from wpar.fock.term import Context, Density, Term
 from wpar.fock.xc.functional import functional
 from wpar.fock.xc.term import ExchangeCorrelation
+from wpar.memory import Budget
 from wpar.model.blocks import LatticeBlocks
 from wpar.model.problem import Settings
 
@@ -37,12 +37,11 @@ class Thresholds:
 class Hamiltonian:
     """Density in; total energy per cell and the unfolded Fock blocks out."""
 
-    def __init__(self, context: Context, integrals: OneElectron, settings: Settings) -> None:
+    def __init__(self, context: Context, integrals: OneElectron, settings: Settings, budget: Budget) -> None:
         self.context, self._kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
         thresholds = Thresholds.of(context, settings.mesh is not None)
-        self.budget = budget = Budget(1e6 * settings.memory_mb)
-        self._warned = False
+        self._budget, self._warned = budget, False
         with monitor.stage("shell pairs"):
             pairs = shell_pairs(context, thresholds.coulomb)
         with monitor.stage("coulomb"):
@@ -90,11 +89,11 @@ class Hamiltonian:
                 part, operator = term(density)
             energy += part
             operators.append(operator)
-        if not self._warned and self.context.ranks.any(self.budget.exceeded):
+        if not self._warned and self.context.ranks.any(self._budget.exceeded):
             self._warned = True
             self.context.monitor.note(
-                "The integrals exceed scf.memory_mb, and the rest is recomputed in each cycle: "
-                "a larger value or more ranks would be faster."
+                "Not all integrals fit into memory, and the rest is recomputed in each cycle: "
+                "more nodes, or a larger scf.memory_mb, would be faster."
             )
         return energy, LatticeBlocks.sum(operators)
 

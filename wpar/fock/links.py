@@ -35,6 +35,10 @@ class Links:
         Only orbits up to the bra's own count, and of the kets that the bra's stabiliser makes of
         each other, only the first.
         """
+        if len(self.images) == 1:
+            weights = np.zeros(len(self))
+            weights[:link], weights[link] = 1.0, 0.5
+            return weights
         orbits = self.images.min(axis=0)
         stabiliser = self.images[:, link] == link
         weights = np.bincount(self.images[stabiliser].min(axis=0), minlength=len(self))

@@ -73,6 +73,27 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def widened(_: Any, array: Any, index: Any, like: Any) -> Any:
+    """Row `index` of an array of fewer bits, as a pack of the precision of `like`.
+
+    16-bit integers are the upper halves of singles.
+    """
+    pack = Pack(like.dtype)
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = ir.VectorType(context.get_value_type(array.dtype), pack.width)
+        first = builder.bitcast(_data(context, builder, array, args[0]), row.as_pointer())
+        value = builder.load(builder.gep(first, [context.cast(builder, args[1], index, types.intp)]), align=2)
+        if array.dtype == types.uint16:
+            bits = ir.VectorType(ir.IntType(32), pack.width)
+            shifted = builder.shl(builder.zext(value, bits), ir.Constant(bits, [16] * pack.width))
+            value = builder.bitcast(shifted, ir.VectorType(ir.FloatType(), pack.width))
+        return builder.fpext(value, context.get_value_type(pack))
+
+    return pack(array, index, like), code
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a pack, or a scalar to all places of one."""
 

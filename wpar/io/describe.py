@@ -59,7 +59,7 @@ def describe(system: System) -> list[str]:
         "Functions": f"K = {basis.size} per cell, {problem.occupied} occupied",
         "Overlap": f"s_min = {system.s_min:.2e}",
         "Mesh": f"{system.mesh}" + ("" if settings.mesh else " at first"),
-        "Estimated memory": f"{system.memory_mb:.0f} MB per rank",
+        "Estimated memory": f"{system.memory_mb:.0f} MB per rank, and the integrals that there is room for",
     }
     if (cells := len(centrings(system.group if settings.symmetry else space_group(crystal)))) > 1:
         rows["Note"] = (

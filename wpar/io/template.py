@@ -54,7 +54,7 @@ atoms = [
 
 [scf]
 # accuracy = {default.accuracy:g}  # hartree per cell, from the infinite crystal in this basis
-# memory_mb = {default.memory_mb:g}  # per rank, for stored integrals
+# memory_mb = 2000  # per rank, for stored integrals; by default about half of what there is
 
 [wannier]
 # localize = "{default.localize}"  # or edmiston-ruedenberg, pipek-mezey, none

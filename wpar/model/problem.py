@@ -18,7 +18,7 @@ class Settings:
     shift: float = 1e4  # scf.shift, λ in hartree
     symmetry: bool = True  # scf.symmetry
     max_cycles: int = 60  # scf.max_cycles, on each mesh
-    memory_mb: float = 2500.0  # scf.memory_mb, per rank, for stored integrals
+    memory_mb: float | None = None  # scf.memory_mb, per rank, for stored integrals; None: what there is
     guess: str = "atomic"  # scf.guess: "atomic", "on-site" or "random"
     seed: int = 0  # scf.seed, of the random guess
     ewald: float | None = None  # scf.ewald, ω in 1/bohr; None picks the cheapest

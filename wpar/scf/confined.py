@@ -15,7 +15,7 @@ from wpar.model.symmetry import SpaceGroup
 from wpar.scf import diis
 from wpar.scf.cycle import Cycle, Workbench
 from wpar.scf.finish import finished
-from wpar.scf.meshes import mesh_error
+from wpar.scf.meshes import total_error
 from wpar.scf.state import State
 from wpar.wannier.cluster import ClusterSolver
 from wpar.wannier.moments import moments
@@ -91,9 +91,9 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
         state = replace(state, density_bounds=hamiltonian.density_bounds())
         if steady:
-            error = mesh_error(state.stages)
-            if error is not None:
-                error += abs(energy - state.stages[-1].energy)
+            error = None
+            if settings.mesh is None:
+                error = total_error(state.stages, settings.accuracy) + abs(energy - state.stages[-1].energy)
             yield Cycle(
                 mesh,
                 state.cycle,

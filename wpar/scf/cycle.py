@@ -7,6 +7,7 @@ import numpy as np
 from wpar.arrays import Array, dagger
 from wpar.fock.hamiltonian import Hamiltonian
 from wpar.fock.term import Context, Density
+from wpar.memory import Budget
 from wpar.model.mesh import Mesh
 from wpar.model.orbitals import Orbitals
 from wpar.model.symmetry import SpaceGroup
@@ -56,7 +57,8 @@ class Workbench:
             self.ranks,
             self.monitor,
         )
-        return Hamiltonian(context, system.integrals, self.settings)
+        budget = Budget.of(self.settings.memory_mb, self.ranks, 1e6 * system.memory_mb)
+        return Hamiltonian(context, system.integrals, self.settings, budget)
 
     def solver(self, mesh: Mesh) -> WannierSolver:
         if self._solver is None or self._solver.space.mesh != mesh:

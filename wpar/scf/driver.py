@@ -17,14 +17,13 @@ from wpar.scf import diis
 from wpar.scf.confined import confine, iterate_cluster
 from wpar.scf.cycle import Cycle, Workbench
 from wpar.scf.finish import LEAST_GAP, checked_gap, final_gauge, finished, no_gap
-from wpar.scf.meshes import SLOPES, mesh_error, predicted_mesh, smallest_mesh, tail
+from wpar.scf.meshes import MESH_SHARE, mesh_error, predicted_mesh, smallest_mesh, tail, total_error
 from wpar.scf.state import Stage, State
 from wpar.scf.system import System, require_memory
 
 GAPLESS_CYCLES = 6  # a poor guess may close the gap for a few cycles
 FLOOR_LICENCE = 5.0  # times the tolerance, for a residual that has stopped falling
 MOST_TIGHTENINGS = 2  # of the screening, on each mesh
-MESH_SHARE = 0.7  # of the accuracy; the rest is for screening, the grid and the cycle's own error
 
 
 def residual_tolerance(accuracy: float) -> float:
@@ -55,13 +54,13 @@ def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, 
         state = diis.fresh_state(bench.start(hamiltonian, bench.system.mesh, start))
     while not state.finished and state.cluster is None:
         state, fock = yield from _converge(bench, hamiltonian, state)
-        last, mesh, error = state, state.orbitals.mesh, mesh_error(state.stages)
-        orbitals = state.orbitals
+        last, mesh, orbitals = state, state.orbitals.mesh, state.orbitals
+        error = mesh_error(state.stages) if settings.mesh is None else None
         if len(state.stages) == 1:
             if settings.mesh is None:
                 checked_gap(bench, fock)
             orbitals = bench.localizer.settle(orbitals) if bench.localizer else orbitals
-        if error is not None:
+        if len(state.stages) > 1:
             bench.monitor.note(
                 f"The mesh {mesh} is an estimated {error:.1e} hartree from the infinite crystal."
             )
@@ -70,15 +69,14 @@ def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, 
                 yield Cycle(
                     mesh, last.cycle, last.energy, last.residual, replace(last, stages=last.stages[:-1])
                 )
-                estimate = "unknown" if error is None else f"{error:.1e} hartree"
                 raise ConvergenceError(
-                    f"scf.accuracy was not met: the error on {mesh} is {estimate}, and {reason}"
+                    f"scf.accuracy was not met: {mesh} is about {error:.1e} hartree off, and {reason}"
                 )
             orbitals = bench.moved(orbitals, larger)
             target = max(0.3 * state.residual, 0.3 * residual_tolerance(settings.accuracy))
             state = diis.fresh_state(bench.improved(larger.fold(fock), orbitals, target)[0], state)
         elif settings.shells is None:
-            total = None if error is None else error + (1 - MESH_SHARE) * settings.accuracy
+            total = None if error is None else total_error(state.stages, settings.accuracy)
             state = finished(bench, hamiltonian, state, final_gauge(bench, orbitals, fock), fock, total)
         else:
             state = confine(bench, diis.fresh_state(final_gauge(bench, orbitals, fock), state))
@@ -92,7 +90,7 @@ def _larger_mesh(bench: Workbench, state: State) -> Mesh | None:
     if settings.mesh is not None:
         return None
     error, goal = mesh_error(state.stages), MESH_SHARE * settings.accuracy
-    if error is None or error > goal:
+    if error > goal:
         return predicted_mesh(crystal, group, state.stages, goal, settings.max_cells)
     if settings.shells is not None:
         diameter = cluster_diameter(crystal, cluster_cells(crystal, settings.shells))
@@ -144,7 +142,7 @@ def _converge(
                 cut = tail(bench.problem, bench.system.integrals.overlap, fock, density, bench.ranks)
             stages = (*state.stages, Stage(mesh.divisions, energy, cut))
             # A mesh that will be left behind needs no more than its own accuracy.
-            accuracy = max(accuracy, min(mesh_error(stages) or SLOPES[0] * cut, 1e-2))
+            accuracy = max(accuracy, min(mesh_error(stages) * (1.0 if state.stages else 0.02), 1e-2))
         # On a coarse mesh the energy is not stationary, so what is left of its change counts as well.
         steady = settings.mesh is None or change * progress < 0.03 * accuracy or residual < 0.1 * accuracy
         # What the screening leaves lies in the near-null space of S, and does nothing to the energy.

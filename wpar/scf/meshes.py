@@ -17,8 +17,11 @@ from wpar.parallel import Ranks
 from wpar.scf.state import Stage
 
 FIRST_PERIOD_BOHR = 14.0
+MESH_SHARE = 0.7  # of the accuracy; the rest is for screening and the cycle's own error
 SAFETY = 2.0
-SLOPES = (3.0, 25.0)  # hartree·bohr: the usual range of the energy per tail; two meshes get the upper end
+# Hartree·bohr: the least energy per tail that is assumed after no step, one, or more. The examples
+# have 2 to 32.
+LEAST_SLOPES = (100.0, 25.0, 3.0)
 
 
 def smallest_mesh(crystal: Crystal, group: SpaceGroup, period: float) -> Mesh:
@@ -65,19 +68,21 @@ def tail(
     return weight / density.mesh.period(crystal)
 
 
-def mesh_error(stages: Sequence[Stage]) -> float | None:
+def mesh_error(stages: Sequence[Stage]) -> float:
     """The energy's distance from its limit, taken to fall in step with the tail.
 
     The energy per tail comes from the last two steps, and the larger value counts: the energy need
     not converge from one side, so a single small step proves nothing.
     """
-    if len(stages) < 2:
-        return None
     slopes = [
         abs(new.energy - old.energy) / max(old.tail - new.tail, 0.2 * old.tail, 1e-30)
         for old, new in itertools.pairwise(stages[-3:])
     ]
-    return SAFETY * max(*slopes, SLOPES[len(slopes) == 1]) * stages[-1].tail
+    return SAFETY * max([*slopes, LEAST_SLOPES[len(slopes)]]) * stages[-1].tail
+
+
+def total_error(stages: Sequence[Stage], accuracy: float) -> float:
+    return mesh_error(stages) + (1 - MESH_SHARE) * accuracy
 
 
 def predicted_mesh(
@@ -86,7 +91,7 @@ def predicted_mesh(
     """The next mesh; a few are skipped if the tail's decay so far says that they will not meet `goal`."""
     meshes_done = [Mesh(stage.divisions) for stage in stages[-2:]]
     mesh, error = next_mesh(crystal, group, meshes_done[-1]), mesh_error(stages)
-    if error is None or not 0 < stages[-1].tail < stages[-2].tail:
+    if len(stages) < 2 or not 0 < stages[-1].tail < stages[-2].tail:
         return mesh
     before, period = (done.period(crystal) for done in meshes_done)
     rate = np.log(stages[-2].tail / stages[-1].tail) / (period - before)

@@ -1,6 +1,5 @@
 """A problem with all that can be known, and refused, before any two-electron work."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from wpar.arrays import Array
 from wpar.errors import InputError, NotAnInsulatorError
 from wpar.fock.one_electron import OneElectron, one_electron, overlap_radius
 from wpar.fock.xc.functional import functional
+from wpar.memory import physical_bytes
 from wpar.model.cluster import cluster_cells, cluster_diameter
 from wpar.model.mesh import Mesh
 from wpar.model.problem import Problem
@@ -28,7 +28,7 @@ class System:
     symbol: str  # of the whole space group
     s_min: float
     mesh: Mesh  # the fixed mesh, or the first
-    memory_mb: float  # estimate per rank, with the budget for integrals full
+    memory_mb: float  # estimate per rank on that mesh, without the stored integrals
 
     @staticmethod
     def of(problem: Problem) -> "System":
@@ -75,13 +75,13 @@ def require_memory(problem: Problem, mesh: Mesh) -> float:
                 f"support.mesh: {mesh} cannot hold the {len(cells)} cells of support.shells = {shells}"
             )
     megabytes = 300 + 8e-6 * size**2 * sum(needs.values())
-    available = 1e-6 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    available = 1e-6 * physical_bytes()
     if megabytes > available:
         raise InputError(
             f"{max(needs, key=needs.__getitem__)} needs about {megabytes / 1e3:,.0f} GB of memory per rank; "
             f"this machine has {available / 1e3:,.0f} GB"
         )
-    return megabytes + problem.settings.memory_mb
+    return megabytes
 
 
 def _lowest_overlap(problem: Problem, integrals: OneElectron, kpoints: Array) -> float:

@@ -5,7 +5,7 @@ import numpy as np
 from wpar.arrays import Array
 from wpar.fock.distributions import Distributions
 from wpar.fock.eri.evaluate import Quartets
-from wpar.fock.simd import load, splat, store, total, width
+from wpar.fock.simd import load, splat, store, total, widened, width
 from wpar.jit import kernel
 from wpar.model.crystal import Crystal
 from wpar.model.lattice import cells_within, padded, reduction
@@ -109,16 +109,17 @@ def contract(
         bra = np.int64(places[chunk, 0, 0])
         count = np.int64(sizes[chunk, 2]) * np.int64(sizes[chunk, 3])
         for g in range(count):
-            for lane in range(width(values)):
+            for lane in range(width(work)):
                 work[g, lane] = ket_weights[np.int64(places[chunk, 1, lane]) + g]
             store(work, count + g, 0.0)
         for f in range(np.int64(sizes[chunk, 0]) * np.int64(sizes[chunk, 1])):
-            potential, weight = splat(values, 0.0), splat(values, bra_weights[bra + f])
+            potential, weight = splat(work, 0.0), splat(work, bra_weights[bra + f])
             for g in range(count):
-                potential += load(values, row + g) * load(work, g)
-                store(work, count + g, load(work, count + g) + load(values, row + g) * weight)
+                value = widened(values, row + g, work)
+                potential += value * load(work, g)
+                store(work, count + g, load(work, count + g) + value * weight)
             bra_out[bra + f] += total(potential)
             row += count
         for g in range(count):
-            for lane in range(width(values)):
+            for lane in range(width(work)):
                 ket_out[np.int64(places[chunk, 1, lane]) + g] += work[count + g, lane]

@@ -16,9 +16,10 @@ from wpar.fock.coulomb.parameter import cheapest_omega, width
 from wpar.fock.coulomb.waves import waves
 from wpar.fock.distributions import POINT_EXPONENT, Distributions, compact_part, spherical_charges
 from wpar.fock.eri.evaluate import Interaction, packs
-from wpar.fock.eri.store import Budget, IntegralStore, Piece, Select, deal
+from wpar.fock.eri.store import IntegralStore, Piece, Select, deal
 from wpar.fock.pairs import Pairs
 from wpar.fock.term import Context, Density
+from wpar.memory import Budget
 from wpar.model.blocks import LatticeBlocks
 
 
@@ -46,7 +47,7 @@ class Coulomb:
         self._fresh = True
         self.store = IntegralStore(self._compact, self._compact, self._interaction, budget)
         count = 2 * int(pairs.shell_table.sizes.max()) ** 2
-        self._scratch = {np.dtype(kind): packs(count, kind) for kind in (np.float64, np.float32)}
+        self._scratch = packs(count, np.float64)
 
     def _transform_of(self, table: Distributions) -> Transform:
         return Transform(table, self._waves.vectors, self.omega, self._wave_threshold, self._context.ranks)
@@ -57,7 +58,7 @@ class Coulomb:
         return partial(near.select, self._compact, kets, lattice, self.omega, self._threshold)
 
     def _contract(self, piece: Piece, weights: tuple[Array, Array], out: tuple[Array, Array]) -> None:
-        near.contract(*piece, weights, out, self._scratch[piece.values.dtype])
+        near.contract(*piece, weights, out, self._scratch)
 
     def _operator(self, near_elements: Array, amplitudes: Array) -> LatticeBlocks:
         """From this rank's shares of the real-space elements and of the source's amplitudes."""

@@ -13,11 +13,15 @@ from wpar.fock.eri.evaluate import Interaction, Quartets, Workspace, evaluate, p
 from wpar.fock.links import Links
 from wpar.fock.simd import PACK_BYTES
 from wpar.jit import kernel
+from wpar.memory import Budget
 from wpar.parallel import Ranks
 
-# A quartet whose effect is below this many thresholds is computed and kept in single precision,
-# which makes an error of about a hundredth of a threshold.
+# A quartet whose effect is below this many thresholds is computed in single precision, which makes
+# an error of about a hundredth of a threshold.
 SINGLE_LIMIT = 3e4
+# Below these it is kept in 32 or 16 bits: an error of a twentieth of a threshold, of either sign.
+STORAGE_LIMITS = (1e6, 140.0)
+STORAGE = (np.float64, np.float32, np.uint16)
 PIECE_INTEGRALS = 1 << 22
 _LEVELS = 8
 
@@ -27,19 +31,16 @@ class Piece(NamedTuple):
 
     sizes: Array  # (chunks, 4) functions of the four shells
     places: Array  # (chunks, 4, lanes); empty lanes have place 0 and zero integrals
-    values: Array  # packs, chunk after chunk, last shell fastest
+    values: Array  # (n, lanes), chunk after chunk, last shell fastest; see `simd.widened`
+
+    @property
+    def precision(self) -> type:
+        """That of the packs in which it was computed, and is contracted."""
+        return np.float64 if 8 * self.values.shape[1] == PACK_BYTES else np.float32
 
     @property
     def nbytes(self) -> int:
         return sum(array.nbytes for array in self)
-
-
-@dataclass
-class Budget:
-    """The bytes that this rank's stores may still take; the first to ask is served first."""
-
-    left: float
-    exceeded: bool = False
 
 
 @dataclass
@@ -59,15 +60,16 @@ Select = Callable[[Array, Array, int, Quartets], tuple[int, int]]
 
 @kernel
 def _arrange(
-    bras: Distributions, kets: Distributions, quartets: Quartets, tasks: int, limit: float
+    bras: Distributions, kets: Distributions, quartets: Quartets, tasks: int, singles: bool
 ) -> tuple[Array, Array, Array]:
     """Order each task's quartets so that a pack holds similar ones, and cut them into chunks.
 
-    Returns the order and the chunks of double and single precision: (bra, first, last, 0, 4 sizes).
+    Returns the order and the chunks of double and single precision: (bra, first, last, 0, 4 sizes,
+    which `STORAGE`).
     """
     total = quartets.first[tasks]
-    order, keys = np.empty(total, np.int64), np.empty(total, np.int8)
-    chunks = np.zeros((2, total // 8 + tasks, 8), np.int64)
+    order, keys, effects = np.empty(total, np.int64), np.empty(total, np.int8), np.empty(total)
+    chunks = np.zeros((2, total // 8 + tasks, 9), np.int64)
     counts, starts = np.zeros(2, np.int64), np.empty(2 * _LEVELS + 2, np.int64)
     for task in range(tasks):
         bra, low, high = quartets.bra[task], quartets.first[task], quartets.first[task + 1]
@@ -75,7 +77,8 @@ def _arrange(
         for q in range(low, high):
             ket = quartets.ket[q]
             effect, level = bras.bound[bra] * kets.bound[ket] * quartets.reach[q], 0
-            while effect < limit and level < _LEVELS - 1:
+            effects[q] = effect
+            while effect < SINGLE_LIMIT and level < _LEVELS - 1:
                 effect, level = 6 * effect, level + 1
             square = 0.0
             for x in range(3):
@@ -89,7 +92,7 @@ def _arrange(
         for q in range(low, high):
             order[starts[keys[q] + 1]] = q
             starts[keys[q] + 1] += 1
-        edges = (low, min(high, low + (starts[1] - low + 7) // 8 * 8), high)
+        edges = (low, min(high, low + (starts[1] - low + 7) // 8 * 8) if singles else high, high)
         for precision in range(2):
             lanes = PACK_BYTES // 8 << precision
             for first in range(edges[precision], edges[precision + 1], lanes):
@@ -98,8 +101,42 @@ def _arrange(
                 for end in range(2):
                     chunk[4 + end] = bras.classes.sizes[bras.kind[bra], end]
                     chunk[6 + end] = kets.classes.sizes[kets.kind[quartets.ket[low]], end]
+                largest = 0.0
+                for q in order[chunk[1] : chunk[2]]:
+                    largest = max(largest, effects[q])
+                chunk[8] = (largest < STORAGE_LIMITS[0]) + (largest < STORAGE_LIMITS[1])
                 counts[precision] += 1
     return order, chunks[0, : counts[0]], chunks[1, : counts[1]]
+
+
+@kernel
+def _cut(chunks: Array, most_rows: int) -> tuple[Array, Array, Array]:
+    """The chunks in runs of one storage and bounded size, where the runs start, and their packs."""
+    ordered = np.empty_like(chunks)
+    cuts, rows = np.zeros(len(chunks) + 1, np.int64), np.zeros(len(chunks), np.int64)
+    n, run = 0, -1
+    for storage in range(len(STORAGE_LIMITS) + 1):
+        for chunk in chunks:
+            if chunk[8] == storage:
+                if n == 0 or ordered[n - 1, 8] != storage or rows[run] > most_rows:
+                    run += 1
+                for column in range(len(chunk)):
+                    ordered[n, column] = chunk[column]
+                ordered[n, 3] = rows[run]
+                rows[run] += chunk[4] * chunk[5] * chunk[6] * chunk[7]
+                n += 1
+                cuts[run + 1] = n
+    return ordered, cuts[: run + 2], rows[: run + 1]
+
+
+@kernel
+def _upper_halves(values: Array) -> Array:
+    """Each number rounded to the first 16 bits of its single."""
+    out = np.empty(values.shape, np.uint16)
+    source, target = values.ravel(), out.ravel()
+    for n in range(len(source)):
+        target[n] = (np.float32(source[n]).view(np.uint32) + 0x8000) >> 16
+    return out
 
 
 def _buffer(capacity: int) -> Quartets:
@@ -133,11 +170,12 @@ class IntegralStore:
         self._bras, self._kets, self._interaction = bras, kets, interaction
         self._budget = budget
         # A short-range kernel is a small difference of two long-range ones, too small for singles.
-        self._single_limit = SINGLE_LIMIT if abs(interaction.full + interaction.long_range) > 0.01 else 0.0
+        self._singles = abs(interaction.full + interaction.long_range) > 0.01
         self._quartets = _buffer(1 << 16)
         self._work: dict[type, Workspace] = {
             precision: Workspace.of(bras, kets, precision) for precision in (np.float64, np.float32)
         }
+        self._scratch = packs(0, np.float64)
         self.computed = 0  # shell quartets so far
 
     def compute(self, bras: Array, weights: Array, select: Select) -> Iterator[Piece]:
@@ -150,22 +188,26 @@ class IntegralStore:
             task = following
             if written:
                 self.computed += int(self._quartets.first[written])
-                order, *both = _arrange(self._bras, self._kets, self._quartets, written, self._single_limit)
+                order, *both = _arrange(self._bras, self._kets, self._quartets, written, self._singles)
                 for chunks, precision in zip(both, self._work, strict=True):
                     if len(chunks):
                         yield from self._evaluate(order, chunks, precision)
 
     def _evaluate(self, order: Array, chunks: Array, precision: type) -> Iterator[Piece]:
-        rows = chunks[:, 4:].prod(axis=1)
         work = self._work[precision]
         lanes = work.weight.shape[1]
-        cuts = np.flatnonzero(np.diff(rows.cumsum() * lanes // PIECE_INTEGRALS)) + 1
-        for part, sizes in zip(np.split(chunks, cuts), np.split(rows, cuts), strict=True):
-            part[:, 3] = sizes.cumsum() - sizes
-            values, places = packs(int(sizes.sum()), precision), np.zeros((len(part), 4, lanes), np.uint32)
+        chunks, cuts, rows = _cut(chunks, PIECE_INTEGRALS // lanes)
+        if rows.max() > len(self._scratch):
+            self._scratch = packs(2 * rows.max(), np.float64)
+        for first, last, count in zip(cuts, cuts[1:], rows, strict=False):
+            part, values = chunks[first:last], self._scratch[:count].view(precision)
+            places = np.zeros((len(part), 4, lanes), np.uint32)
+            values[:] = 0.0
             inputs = (self._bras, self._kets, self._quartets, order, part, self._interaction)
             evaluate(*inputs, boys_table(precision), work, values, places)
-            yield Piece(part[:, 4:].astype(np.uint8), places, values)
+            storage = STORAGE[part[0, 8]]
+            kept = _upper_halves(values) if storage is np.uint16 else values.astype(storage)
+            yield Piece(part[:, 4:8].astype(np.uint8), places, kept)
 
     def pieces(self, batch: Batch, links: Links, every: Select, added: Select | None) -> Iterator[Piece]:
         """All integrals of a batch. `added` lists the quartets that have joined since the last call."""
@@ -177,9 +219,10 @@ class IntegralStore:
             return
         for piece in self.compute(batch.bras, links.partners(batch.link), added):
             yield piece
-            if batch.pieces is not None:
+            if batch.pieces is None:
+                continue
+            if self._budget.take(piece.nbytes):
                 batch.pieces.append(piece)
-                self._budget.left -= piece.nbytes
-                if self._budget.left < 0:
-                    self._budget.left += sum(kept.nbytes for kept in batch.pieces)
-                    batch.pieces, self._budget.exceeded = None, True
+            else:
+                self._budget.give_back(sum(kept.nbytes for kept in batch.pieces))
+                batch.pieces = None

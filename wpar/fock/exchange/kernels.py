@@ -10,7 +10,7 @@ from wpar.fock.distributions import Distributions
 from wpar.fock.eri.evaluate import Interaction, Quartets
 from wpar.fock.exchange.couplings import ENERGY_WEIGHT, Lookup, Walk
 from wpar.fock.shells import ShellTable
-from wpar.fock.simd import load, splat, store, width
+from wpar.fock.simd import load, splat, store, widened, width
 from wpar.jit import inlined, kernel
 
 
@@ -148,7 +148,7 @@ def contract(
     sizes: Array, places: Array, values: Array, density: Array, exchange: Array, d: Array, k: Array
 ) -> None:
     """K_ik += (ij|kl) D_jl and likewise for the other couplings; `d` and `k` are scratch packs."""
-    lanes, row = np.uint64(width(values)), np.int64(0)
+    lanes, row = np.uint64(width(k)), np.int64(0)
     flat_d, flat_k = d.ravel(), k.ravel()
     for chunk in range(len(sizes)):
         ni, nj = np.int64(sizes[chunk, 0]), np.int64(sizes[chunk, 1])
@@ -168,7 +168,7 @@ def contract(
                     d_ik, d_jk = load(d, i * nk + m), load(d, jk + j * nk + m)
                     k_ik, k_jk = splat(k, 0.0), splat(k, 0.0)
                     for n in range(nl):
-                        value = load(values, row + n)
+                        value = widened(values, row + n, k)
                         k_ik += value * load(d, jl + j * nl + n)
                         k_jk += value * load(d, il + i * nl + n)
                         store(k, il + i * nl + n, load(k, il + i * nl + n) + value * d_jk)

@@ -10,11 +10,12 @@ import numpy as np
 
 from wpar.arrays import Array
 from wpar.fock.eri.evaluate import Interaction, Quartets, packs
-from wpar.fock.eri.store import Budget, IntegralStore, deal
+from wpar.fock.eri.store import IntegralStore, deal
 from wpar.fock.exchange.couplings import Couplings, Walk
 from wpar.fock.exchange.kernels import contract, select
 from wpar.fock.pairs import Pairs
 from wpar.fock.term import Context, Density
+from wpar.memory import Budget
 from wpar.model.blocks import LatticeBlocks
 
 
@@ -35,8 +36,8 @@ class Exchange:
         self._batches = deal(pairs.table, pairs.links, context.ranks)
         self.store = IntegralStore(pairs.table, pairs.table, interaction, budget)
         count = 4 * int(pairs.shell_table.sizes.max()) ** 2
-        self._scratch = {
-            np.dtype(kind): (packs(count, kind), packs(count, kind)) for kind in (np.float64, np.float32)
+        self._scratch: dict[type, tuple[Array, Array]] = {
+            kind: (packs(count, kind), packs(count, kind)) for kind in (np.float64, np.float32)
         }
 
     def _select(
@@ -59,7 +60,7 @@ class Exchange:
             for piece in self.store.pieces(
                 batch, self._pairs.links, lambda *args: self._select(whole(), False, *args), added
             ):
-                contract(*piece, densities[piece.values.dtype], exchange, *self._scratch[piece.values.dtype])
+                contract(*piece, densities[piece.precision], exchange, *self._scratch[piece.precision])
         couplings.listed()
         return context.sum(couplings.unpack(exchange, context.basis.size))
 
