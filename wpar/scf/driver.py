@@ -58,7 +58,7 @@ def _grow(bench: Workbench, start: State | Orbitals | None) -> Generator[Cycle, 
         error = mesh_error(state.stages) if settings.mesh is None else None
         if len(state.stages) == 1:
             if settings.mesh is None:
-                checked_gap(bench, fock)
+                checked_gap(bench, fock, ample=0.1)
             orbitals = bench.localizer.settle(orbitals) if bench.localizer else orbitals
         if len(state.stages) > 1:
             bench.monitor.note(

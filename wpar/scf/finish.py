@@ -25,13 +25,13 @@ def no_gap(gap: float) -> NotAnInsulatorError:
     return NotAnInsulatorError(f"not a closed-shell insulator: the occupied and empty bands {meet}")
 
 
-def checked_gap(bench: Workbench, fock: LatticeBlocks) -> float | None:
+def checked_gap(bench: Workbench, fock: LatticeBlocks, ample: float = np.inf) -> float | None:
     problem, system = bench.problem, bench.system
     if problem.occupied == problem.basis.size:
         return None
     with bench.monitor.stage("gap"):
         blocks = (fock.pruned(1e-5 * system.s_min), system.integrals.overlap.pruned(1e-7 * system.s_min))
-        gap = fundamental_gap(problem.crystal, system.group, *blocks, problem.occupied, bench.ranks)
+        gap = fundamental_gap(problem.crystal, system.group, *blocks, problem.occupied, bench.ranks, ample)
     if gap < LEAST_GAP:
         raise no_gap(gap)
     return gap

@@ -77,14 +77,13 @@ class ClusterSolver:
         operator = fock + shift * (neighbours @ neighbours.T)
         lift = (energies[-1] - energies[0] + 1) * (own @ own.T) - (energies[-1] + EDGE_MARGIN) * self._overlap
         operator, factor = self._without_edge_states(operator, lift, functions)
-        rows, metric = operator[self._mine], self._overlap[self._mine]
+        rows, metric, mine = operator[self._mine], self._overlap[self._mine], self._mine
         pencil = Pencil(
-            operator=lambda vector: rows @ ranks.concatenate(vector),
-            metric=lambda vector: metric @ ranks.concatenate(vector),
-            preconditioner=lambda vector: cho_solve(factor, ranks.concatenate(vector), check_finite=False)[
-                self._mine
-            ],
+            operator=lambda x: (rows @ ranks.concatenate(x.T)).T,
+            metric=lambda x: (metric @ ranks.concatenate(x.T)).T,
+            preconditioner=lambda x: cho_solve(factor, ranks.concatenate(x.T), check_finite=False)[mine].T,
             ceiling=shift,
+            costly=True,
         )
         _, vectors = self._on_mesh.eigensolver(pencil, (old @ rotation)[self._mine].T, tolerance)
         new = ranks.concatenate(vectors.T)

@@ -1,6 +1,5 @@
 """SLEPc's generalised Davidson solver on distributed shell matrices. Its options prefix is `wpar_`."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,10 +8,10 @@ import petsc4py
 import slepc4py
 from mpi4py import MPI
 
-from wpar.arrays import Array
+from wpar.arrays import Array, hermitian_function
 from wpar.errors import ConvergenceError, InputError
 from wpar.parallel import Ranks
-from wpar.wannier.eigensolver import MAX_ITERATIONS, Pencil
+from wpar.wannier.eigensolver import MAX_ITERATIONS, Pencil, Product
 
 # Starting PETSc must not wait for ranks outside the run's communicator, nor take over its signals.
 petsc4py.init(["wpar", "-no_signal_handler"], comm=MPI.COMM_SELF)
@@ -25,15 +24,31 @@ PREFIX = "wpar_"
 class _Shell:
     """A matrix or preconditioner: `function` on the first `rows`, `spare` on the diagonal after."""
 
-    def __init__(self, function: Callable[[Array], Array], rows: int, spare: float) -> None:
+    def __init__(self, function: Product, rows: int, spare: float) -> None:
         self._function, self._rows, self._spare = function, rows, spare
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
         values, out = vector.array_r, result.array_w
-        out[: self._rows] = self._function(values[: self._rows])
+        out[: self._rows] = self._function(values[None, : self._rows])[0]
         out[self._rows :] = self._spare * values[self._rows :]
 
     apply = mult
+
+
+def _knowing(function: Product, start: Array, ranks: Ranks) -> Product:
+    """`function`, with its values on the span of `start` from one product with the whole block.
+
+    SLEPc multiplies one vector at a time, and most of those it asks for lie in that span.
+    """
+    basis = hermitian_function(ranks.sum(start @ start.T), lambda squares: squares**-0.5) @ start
+    products = function(basis)
+
+    def product(x: Array) -> Array:
+        weights = ranks.sum(x @ basis.T)
+        outside = ranks.sum(np.array([np.linalg.norm(x - weights @ basis) ** 2]))[0]
+        return weights @ products if outside <= 1e-28 * np.vdot(weights, weights) else function(x)
+
+    return product
 
 
 class Davidson:
@@ -57,6 +72,9 @@ class Davidson:
 
     def __call__(self, pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:
         comm, (count, rows) = self._ranks.comm, start.shape
+        products = [pencil.operator, pencil.metric]
+        if pencil.costly:
+            products = [_knowing(function, start, self._ranks) for function in products]
         # Davidson needs room for its search space, and fails if every start vector converges at once.
         # Spare rows with a high eigenvalue, one of which joins the start vectors, take care of both.
         room, size = 4 * count + 12, sum(self._ranks.gather(rows))
@@ -73,7 +91,7 @@ class Davidson:
 
             operator, metric = (
                 owned(PETSc.Mat().createPython(sizes, _Shell(function, rows, diagonal), comm=comm))
-                for function, diagonal in ((pencil.operator, pencil.ceiling), (pencil.metric, 1.0))
+                for function, diagonal in zip(products, (pencil.ceiling, 1.0), strict=True)
             )
             for matrix in (operator, metric):
                 matrix.setUp()

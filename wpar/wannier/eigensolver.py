@@ -11,16 +11,18 @@ from wpar.errors import ConvergenceError
 from wpar.parallel import Ranks
 
 MAX_ITERATIONS = 300
+Product = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Pencil:
-    """Three symmetric matrices, as collective functions of this rank's rows of one vector."""
+    """Three symmetric matrices, as collective functions of this rank's rows of vectors (n, rows)."""
 
-    operator: Callable[[Array], Array]
-    metric: Callable[[Array], Array]
-    preconditioner: Callable[[Array], Array]
+    operator: Product
+    metric: Product
+    preconditioner: Product
     ceiling: float  # above all wanted eigenvalues
+    costly: bool = False  # whether a product with many vectors takes far less than as many single ones
 
 
 class Eigensolver(Protocol):
@@ -48,12 +50,9 @@ def lobpcg(pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array
     """
     from scipy.linalg import eigh
 
-    def each(function: Callable[[Array], Array], vectors: Array) -> Array:
-        return np.array([function(vector) for vector in vectors])
-
     count, basis, worst = len(start), start, np.inf
     for _ in range(MAX_ITERATIONS):
-        products, metric = each(pencil.operator, basis), each(pencil.metric, basis)
+        products, metric = pencil.operator(basis), pencil.metric(basis)
         values, mixing = eigh(basis @ products.T, basis @ metric.T, subset_by_index=(0, count - 1))
         vectors, duals = mixing.T @ basis, mixing.T @ metric
         residuals = mixing.T @ products - values[:, None] * duals
@@ -62,13 +61,13 @@ def lobpcg(pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array
             return values, vectors
         active = norms >= tolerance
         steps = np.vstack(
-            [each(pencil.preconditioner, residuals[active]), mixing[count:, active].T @ basis[count:]]
+            [pencil.preconditioner(residuals[active]), mixing[count:, active].T @ basis[count:]]
         )
         for _ in range(2):
             steps = steps[steps.any(axis=1)]
             steps /= np.linalg.norm(steps, axis=1, keepdims=True)
             steps -= (steps @ duals.T) @ vectors
-            sizes, directions = eigh(steps @ each(pencil.metric, steps).T)
+            sizes, directions = eigh(steps @ pencil.metric(steps).T)
             steps = directions[:, sizes > 1e-12 * sizes[-1]].T @ steps
         basis = np.vstack([vectors, steps])
     raise ConvergenceError(f"the eigensolver stopped at a residual of {worst:.1e}, above {tolerance:.1e}")

@@ -15,6 +15,7 @@ from wpar.wannier.space import Space
 
 # Davidson's own cost grows with the fourth power of the number of eigenpairs that it seeks at once.
 SLICE = 14
+COSTLY_SIZE = 80  # functions per cell, from which a product takes longer than the call
 
 
 class Penalty:
@@ -45,13 +46,14 @@ class Penalty:
         orbitals, duals = wanted.T @ self._orbital_rows, wanted.T @ self._dual_rows
         return Pencil(
             operator=lambda x: (
-                space.apply(self._cyclic.__matmul__, x) - self._shift * total(duals @ x) @ duals
+                space.apply(self._cyclic.__matmul__, x) - self._shift * total(x @ duals.T) @ duals
             ),
             metric=partial(space.apply, space.overlap.__matmul__),
             preconditioner=lambda x: (
-                space.apply(partial(self._inverse, resolvent), x) + total(orbitals @ x) @ orbitals
+                space.apply(partial(self._inverse, resolvent), x) + total(x @ orbitals.T) @ orbitals
             ),
             ceiling=self._shift,
+            costly=space.size >= COSTLY_SIZE,
         )
 
     def eigenpairs(

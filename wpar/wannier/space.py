@@ -93,9 +93,10 @@ class Space:
         values = np.hstack([np.ascontiguousarray(rows[:, :split]).view(np.complex128), rows[:, split:]])
         return values.reshape(len(rows), len(self._mine), self.size)
 
-    def apply(self, cyclic: Callable[[Array], Array], vector: Array) -> Array:
-        """A cyclic matrix, given by its action on a local array of one column, times one vector of rows."""
+    def apply(self, cyclic: Callable[[Array], Array], rows: Array) -> Array:
+        """A cyclic matrix, given by its action on a local array, times vectors (n, rows)."""
         split = self._complex * self.size
-        values = np.concatenate([vector[: 2 * split].view(np.complex128), vector[2 * split :]])
-        product = cyclic(values.reshape(-1, self.size, 1)).ravel()
-        return np.concatenate([product[:split].view(np.float64), product[split:].real])
+        values = np.concatenate([rows[:, : 2 * split].view(np.complex128), rows[:, 2 * split :]], axis=1)
+        columns = np.ascontiguousarray(values.T).reshape(len(self._mine), self.size, len(rows))
+        product = np.ascontiguousarray(cyclic(columns).reshape(-1, len(rows)).T)
+        return np.concatenate([product[:, :split].view(np.float64), product[:, split:].real], axis=1)

@@ -53,7 +53,7 @@ class Walk(NamedTuple):
     """For shells i and k, the entries `first[i · shells + k]:…` in order of falling bound."""
 
     first: Array
-    limit: Array  # the bound, `weighted`
+    limit: Array  # the largest weight that the entry gives a quartet
     code: Array
     translation: Array  # (n, 3) the cell's lattice vector
     strongest: float  # of the limits
@@ -187,16 +187,14 @@ class Couplings:
         return LatticeBlocks(distinct, values)
 
     def update(self, density: LatticeBlocks) -> Array:
-        """Raise the bounds to cover `density`, and return the entries that may lead to new quartets."""
+        """Raise the bounds to cover `density`, and return the entries that have moved since `listed`."""
         maxima = _block_maxima(self._shells, density.values) * np.float32(self._headroom)
         entries, wanted = self._entries(density.cells, maxima)
         bounds, sizes = self.lookup.bounds, wanted / HEADROOM
         if _excess(weighted(sizes) / self._floor, weighted(bounds[entries, 0]) / self._floor) > PATIENCE:
             exceeded = sizes > bounds[entries, 0]
             self._raise(entries[exceeded], wanted[exceeded])
-        moved = np.flatnonzero(bounds[:, 0] > bounds[:, 1])
-        # A large bound also raises the weight of quartets in which it is not the largest.
-        return self.bounded() if (ENERGY_WEIGHT * bounds[moved, 0] > 1).any() else moved
+        return np.flatnonzero(bounds[:, 0] > bounds[:, 1])
 
     def listed(self) -> None:
         """All quartets of the present bounds have been found."""
@@ -211,7 +209,10 @@ class Couplings:
         count, bound = len(self._shells.kind), self.lookup.bounds[entries, 0]
         order = np.lexsort((-bound, i * count + k))
         first = np.searchsorted((i * count + k)[order], np.arange(count * count + 1))
-        limit, cells = weighted(bound[order]), cells[order]
+        bound, cells = bound[order].astype(float), cells[order]
+        # A large bound also raises the weight of quartets whose largest coupling is not on the walk.
+        other = np.delete(self.lookup.bounds[:, 0], entries).max(initial=0)
+        limit = np.where(ENERGY_WEIGHT * bound > 1, ENERGY_WEIGHT * bound * np.maximum(bound, other), bound)
         return Walk(first, limit, cells @ self._strides, cells @ self._crystal.rows, limit.max(initial=0))
 
     def _reserve(self, entries: Array) -> None:

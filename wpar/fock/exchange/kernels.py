@@ -63,8 +63,9 @@ def select(
 ) -> tuple[int, int]:
     """The quartets whose estimate times the weight of their bounds on D exceeds `threshold`.
 
-    They are found by walking down each coupling's bounds, and each is taken from its largest
-    coupling. `pairs` holds the table, the shells, the lattice vectors and the multiplicities.
+    They are found by walking down each coupling's bounds, with `only_new` those that have moved, and
+    each is taken from its largest coupling on the walk.
+    `pairs` holds the table, the shells, the lattice vectors and the multiplicities.
     """
     table, ends, translations, multiplicity = pairs
     classes, count = len(table.classes.order), len(shells.kind)
@@ -110,7 +111,8 @@ def select(
                     now = (bounds[entry[0], 0], bounds[entry[1], 0], bounds[entry[2], 0], bounds[entry[3], 0])
                     own, rejected = bounds[entry[coupling], 0], False
                     for other in range(4):
-                        rejected |= (now[other] > own) | ((now[other] == own) & (other < coupling))
+                        walked = (now[other] > bounds[entry[other], 1]) | (not only_new)
+                        rejected |= walked & ((now[other] > own) | ((now[other] == own) & (other < coupling)))
                     size = _weight(now[0], now[1], now[2], now[3])
                     if rejected | (size <= least):
                         continue

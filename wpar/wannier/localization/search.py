@@ -104,7 +104,8 @@ class Search:
         # Boys is the default, and must add little to a run; whoever asks for another criterion wants it.
         polish = POLISH_WORK if isinstance(self.criterion, Boys) else 100 * POLISH_WORK
         cheap = self._affordable(polish, 0, MOST_STEPS)
-        effort = Effort(self.tolerance, self._limit, self.enough, cheap, PROBES)
+        probes = 0 if self.virtual and PROBES * self.work > 10 * polish else PROBES
+        effort = Effort(self.tolerance, self._limit, self.enough, cheap, probes)
         model_work = 4 * work(reduced_mesh(self.frame.mesh), count, count)
         if not isinstance(self.criterion, Boys) or 3 * model_work > self.work:
             return minimize(self._survey, self.functions, effort)
