@@ -60,7 +60,7 @@ def timed(command, cores=1, limit=None, cwd=None):
     return text, {"seconds": seconds, "cpu_seconds": cpu, "peak_mb": usage.ru_maxrss * 1.024e-3}
 
 
-def run_wpar(path, settings=(), ranks=1):
+def run_wpar(path, settings=(), ranks=1, program=("-m", "wpar")):
     """The figures of one fresh `wpar run`, together with its result.json."""
     cores = min(ranks, len(os.sched_getaffinity(0)))
     launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks] if ranks > 1 else []
@@ -68,7 +68,7 @@ def run_wpar(path, settings=(), ranks=1):
         launcher += ["--mca", "mpi_yield_when_idle", "1"]
     options = [word for setting in settings for word in ("--set", setting)]
     with tempfile.TemporaryDirectory() as folder:
-        command = [*launcher, sys.executable, "-m", "wpar", "run", path, "--out", folder, *options]
+        command = [*launcher, sys.executable, *program, "run", path, "--out", folder, *options]
         _, figures = timed(command, cores)
         return json.loads((Path(folder) / "result.json").read_text()) | figures
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from wpar.job import Job
 from wpar.model.orbitals import Orbitals
-from wpar.model.problem import Problem
+from wpar.model.problem import GUESSES, Problem
 from wpar.parallel import Ranks, world
 from wpar.result import Result, read_result
 from wpar.runtime import one_thread
@@ -35,7 +35,8 @@ def run(
     out: the folder for the log, checkpoints and result.json, from which the same call resumes.
         Without it nothing is written.
     comm: an mpi4py communicator; by default all the ranks that were started.
-    guess: the folder of a run with the same atoms and basis, whose orbitals are the start.
+    guess: the folder of a run with the same atoms and basis, whose orbitals are the start; or a
+        value of scf.guess.
     fresh: discard what `out` holds.
     max_time: raise `Stopped` at the first safe point after so many seconds.
     verbose: print the log.
@@ -45,6 +46,8 @@ def run(
     """
     from wpar.io.input import read_problem
 
+    if isinstance(guess, str) and guess in GUESSES:
+        guess, settings = None, settings | {"guess": guess}
     stop, ranks = Stop.after(max_time), world(comm)
     with ranks.failing_together():
         problem = ranks.on_root(lambda: read_problem(source, **settings))

@@ -35,7 +35,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: Callable[..., Any]) -> Any:
     """A helper that becomes part of the kernels that call it."""
-    compiled: Callable[..., Any] = numba.njit(function, inline="always", error_model="numpy")
-    return compiled
+    return numba.njit(function, inline="always", error_model="numpy")

@@ -13,7 +13,7 @@ from wpar.errors import InputError
 from wpar.io import limits
 from wpar.io.elements import SYMBOLS, element, find_element
 from wpar.io.text import located, nearest, shown
-from wpar.model.problem import Settings
+from wpar.model.problem import GUESSES, Settings
 
 Check = Callable[[Any], Any]
 _COMMAS = "numbers take a decimal point, not a comma"
@@ -143,7 +143,7 @@ KEYS: dict[str, Check] = {
     "scf.symmetry": _flag,
     "scf.max_cycles": _whole(1, 10_000),
     "scf.memory_mb": _real(0, 1e9),
-    "scf.guess": _choice("atomic", "on-site", "random"),
+    "scf.guess": _choice(*GUESSES),
     "scf.seed": _whole(0, 2**32 - 1),
     "scf.ewald": _real(0.01, 10),
     "scf.petsc_options": _text,

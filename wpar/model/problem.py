@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from wpar.model.basis import Basis
 from wpar.model.crystal import Crystal
 
+GUESSES = ("atomic", "on-site", "random")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -19,7 +21,7 @@ class Settings:
     symmetry: bool = True  # scf.symmetry
     max_cycles: int = 60  # scf.max_cycles, on each mesh
     memory_mb: float | None = None  # scf.memory_mb, per rank, for stored integrals; None: what there is
-    guess: str = "atomic"  # scf.guess: "atomic", "on-site" or "random"
+    guess: str = "atomic"  # scf.guess
     seed: int = 0  # scf.seed, of the random guess
     ewald: float | None = None  # scf.ewald, ω in 1/bohr; None picks the cheapest
     petsc_options: str = ""  # scf.petsc_options, such as "-wpar_eps_monitor"

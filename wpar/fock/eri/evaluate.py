@@ -25,6 +25,12 @@ class Interaction(NamedTuple):
     omega: float = 0.0
 
 
+@inlined
+def ceiling(interaction: Interaction) -> float:
+    """The interaction is nowhere stronger than this, over r."""
+    return abs(interaction.full + interaction.long_range) + abs(interaction.long_range)
+
+
 class Quartets(NamedTuple):
     """Quartets in tasks of one bra and one class of kets; task t has `first[t]:first[t + 1]`."""
 

@@ -18,9 +18,10 @@ PATIENCE = 0.05  # the bounds stay until the `_excess` is this large: finding ne
 ENERGY_WEIGHT = 1000.0
 
 
-def weighted(bounds: Array) -> Array:
-    """The largest weight of a quartet whose largest coupling has this bound."""
-    return np.maximum(bounds, ENERGY_WEIGHT * bounds.astype(float) ** 2)
+def weighted(bounds: Array, other: float = 0.0) -> Array:
+    """The largest weight that a bound gives a quartet in which none is larger, unless up to `other`."""
+    bounds = bounds.astype(float)
+    return np.where(ENERGY_WEIGHT * bounds > 1, ENERGY_WEIGHT * bounds * np.maximum(bounds, other), bounds)
 
 
 def _excess(sizes: Array, bounds: Array) -> float:
@@ -105,7 +106,7 @@ class Couplings:
         self.lookup = Lookup(empty, 0, empty, np.zeros((0, 2), np.float32), np.zeros(0, np.int32), scratch)
 
     def _reach(self, distances: Array, bounds: Array) -> float:
-        """How far apart two shells of a significant quartet can be, given the bounds of D."""
+        """How far apart two shells can be in any quartet that a walk looks at; it checks no index."""
 
         def profile(lengths: Array, sizes: Array) -> Array:
             largest = np.zeros(int(lengths.max()) + 2)
@@ -114,7 +115,7 @@ class Couplings:
 
         pair, density = (
             profile(self._pairs.lengths, self._pairs.table.bound),
-            profile(distances, weighted(bounds)),
+            profile(distances, weighted(bounds, max(bounds.max(), self.lookup.bounds.max(initial=0)))),
         )
         significant = np.argwhere(pair[:, None, None] * pair[:, None] * density > 0.99 * self._threshold)
         return max(significant.sum(axis=1).max(initial=0), distances.max(), self._pairs.lengths.max()) + 0.01
@@ -209,10 +210,9 @@ class Couplings:
         count, bound = len(self._shells.kind), self.lookup.bounds[entries, 0]
         order = np.lexsort((-bound, i * count + k))
         first = np.searchsorted((i * count + k)[order], np.arange(count * count + 1))
-        bound, cells = bound[order].astype(float), cells[order]
         # A large bound also raises the weight of quartets whose largest coupling is not on the walk.
         other = np.delete(self.lookup.bounds[:, 0], entries).max(initial=0)
-        limit = np.where(ENERGY_WEIGHT * bound > 1, ENERGY_WEIGHT * bound * np.maximum(bound, other), bound)
+        limit, cells = weighted(bound[order], other), cells[order]
         return Walk(first, limit, cells @ self._strides, cells @ self._crystal.rows, limit.max(initial=0))
 
     def _reserve(self, entries: Array) -> None:

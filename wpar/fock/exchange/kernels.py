@@ -7,7 +7,7 @@ import numpy as np
 
 from wpar.arrays import Array
 from wpar.fock.distributions import Distributions
-from wpar.fock.eri.evaluate import Interaction, Quartets
+from wpar.fock.eri.evaluate import Interaction, Quartets, ceiling
 from wpar.fock.exchange.couplings import ENERGY_WEIGHT, Lookup, Walk
 from wpar.fock.shells import ShellTable
 from wpar.fock.simd import load, splat, store, widened, width
@@ -70,8 +70,8 @@ def select(
     table, ends, translations, multiplicity = pairs
     classes, count = len(table.classes.order), len(shells.kind)
     links, bounds = lookup.table.ravel(), lookup.bounds
-    ceiling = abs(interaction.full + interaction.long_range) + abs(interaction.long_range)
-    strongest = ceiling * walk.strongest
+    strength = ceiling(interaction)
+    strongest = strength * walk.strongest
     located, entry = np.empty((2, 4), np.int64), np.empty(4, np.uint64)
     shift, apart = np.empty(3), np.empty(3)
     written, n = 0, 0
@@ -86,7 +86,7 @@ def select(
             if weight == 0.0:
                 continue
             spread = 1 / table.widest[bra] + 1 / table.widest[ket]
-            extent, least = table.extent[bra] + table.extent[ket], 1 / (schwarz * ceiling)
+            extent, least = table.extent[bra] + table.extent[ket], 1 / (schwarz * strength)
             prepared = False
             for coupling in range(4):
                 left, right = coupling // 2, coupling % 2

@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from wpar.arrays import Array
-from wpar.fock.eri.evaluate import Interaction, Quartets, packs
+from wpar.fock.eri.evaluate import Interaction, Quartets, ceiling, packs
 from wpar.fock.eri.store import IntegralStore, deal
 from wpar.fock.exchange.couplings import Couplings, Walk
 from wpar.fock.exchange.kernels import contract, select
@@ -32,7 +32,7 @@ class Exchange:
         self._context, self._pairs = context, pairs
         self._interaction, self._threshold = interaction, threshold
         self._geometry = (pairs.table, pairs.shells, pairs.cells @ context.crystal.rows, pairs.multiplicity)
-        self.couplings = Couplings(context.crystal, pairs, threshold)
+        self.couplings = Couplings(context.crystal, pairs, threshold / ceiling.py_func(interaction))
         self._batches = deal(pairs.table, pairs.links, context.ranks)
         self.store = IntegralStore(pairs.table, pairs.table, interaction, budget)
         count = 4 * int(pairs.shell_table.sizes.max()) ** 2
