@@ -53,10 +53,9 @@ def main():
         else:
             by_kpoint[max(key[0], 2)] += seconds
     total = alone["seconds"].total()
-    print(
-        f"One rank {run['seconds']:.0f} s, two {shared_run['seconds']:.0f} s. Lattice sums {integrals / total:.1%},"
-    )
-    print(f"shared by k-point {by_kpoint.total() / total:.1%}, not distributed {serial.total() / total:.1%}:")
+    print(f"One rank {run['seconds']:.0f} s, two {shared_run['seconds']:.0f} s.")
+    print(f"Shared by task {integrals / total:.1%}, by k-point {by_kpoint.total() / total:.1%}.")
+    print(f"Not distributed {serial.total() / total:.1%}, of which:")
     for (kpoints, caller, function), seconds in serial.most_common(25):
         print(f"  {seconds / total:5.1%} {function} from {caller}, {kpoints} k-points")
     rows, messages, stored = [], pair[0]["messages"], 1e-6 * alone["stored_bytes"]

@@ -189,7 +189,7 @@ class Job:
                     self.unfinished = replace(self.unfinished, mesh=tuple(map(int, cycle.mesh.divisions)))
                     if cycle.state.finished:
                         with log.stage("centres and spreads"):
-                            result = summarize(system, cycle.state, ranks.size, result.eigensolver)
+                            result = summarize(system, cycle.state, ranks, result.eigensolver)
                     if self.writer is not None:
                         with log.stage("checkpoints"):
                             record = result_record(result) if result.converged else None

@@ -37,6 +37,15 @@ class Ranks:
         """This rank's contiguous part of `count` items; it may be empty."""
         return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
+    def transpose(self, part: Array, rows: int) -> Array:
+        """From this rank's `share` of a matrix of so many `rows` to its share of the transposed one."""
+        columns = part.shape[1]
+        heights, widths = (np.diff(n * np.arange(self.size + 1) // self.size) for n in (rows, columns))
+        received = np.empty(rows * widths[self.rank], part.dtype)
+        sent = np.concatenate([block.ravel() for block in np.split(part, widths.cumsum()[:-1], axis=1)])
+        self.comm.Alltoallv([sent, len(part) * widths], [received, heights * widths[self.rank]])
+        return received.reshape(rows, widths[self.rank]).T
+
     def sum(self, array: Array) -> Array:
         """The sum over the ranks, with the same bits on each, so that all take the same branch."""
         if self.size == 1:

@@ -88,8 +88,8 @@ def _blocks() -> Any:
     return import_module("wpar.analysis.wannier_blocks")
 
 
-def summarize(system: "System", state: State, ranks: int, eigensolver: str) -> Result:
-    """The result of a finished state."""
+def summarize(system: "System", state: State, ranks: Ranks, eigensolver: str) -> Result:
+    """The result of a finished state. Collective."""
     from wpar.analysis.polarization import dipole
     from wpar.wannier.moments import moments
 
@@ -97,7 +97,7 @@ def summarize(system: "System", state: State, ranks: int, eigensolver: str) -> R
     assert state.fock is not None
     bloch = mesh.orbitals_to_k(orbitals.coefficients)
     energies = mesh.weights @ (bloch.conj() * (mesh.bloch(state.fock) @ bloch)).real.sum(axis=1)
-    centres, spreads = moments(problem.crystal, problem.basis, system.integrals, orbitals)
+    centres, spreads = moments(problem.crystal, problem.basis, system.integrals, orbitals, ranks)
     functions = tuple(
         WannierFunction(
             bool(index < orbitals.occupied),
@@ -113,7 +113,7 @@ def summarize(system: "System", state: State, ranks: int, eigensolver: str) -> R
         energy_error_hartree=_number(state.energy_error),
         gap_ev=_number(state.gap, EV_PER_HARTREE),
         mesh=tuple(map(int, mesh.divisions)),
-        ranks=ranks,
+        ranks=ranks.size,
         eigensolver=eigensolver,
         orthonormality_error=_number(state.orthonormality_error),
         dipole_au=tuple(dipole(problem.crystal, centres[: orbitals.occupied]).tolist()),

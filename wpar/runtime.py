@@ -50,7 +50,10 @@ def one_thread() -> Iterator[None]:
 
 
 def skip_network_if_alone() -> None:
-    """Open MPI spends most of its start-up on a daemon and on networks, of no use to a lone process."""
-    if not any(name.startswith(("OMPI_COMM_", "PMI_", "PMIX_RANK", "SLURM_STEP_")) for name in os.environ):
+    """Open MPI spends most of its start-up on a daemon and on networks, of no use on one node."""
+    if os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE", "some") == os.environ.get("OMPI_COMM_WORLD_SIZE"):
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
+        os.environ.setdefault("OMPI_MCA_btl", "self,vader")
+    elif not any(name.startswith(("OMPI_COMM_", "PMI_", "PMIX_RANK", "SLURM_STEP_")) for name in os.environ):
         for name, value in (("ess_singleton_isolated", "1"), ("pml", "ob1"), ("btl", "self")):
             os.environ.setdefault(f"OMPI_MCA_{name}", value)

@@ -11,6 +11,7 @@ from pyscf import gto
 from wpar.analysis.wannier_blocks import coefficients, dipole_blocks, fock_blocks, image_weights, molecule
 from wpar.fock.one_electron import one_electron
 from wpar.model.blocks import LatticeBlocks
+from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh
 
 
@@ -56,7 +57,9 @@ def test_weights_sum_to_one_on_the_nearest_images_of_any_cell(divisions, shear, 
     centres = np.random.default_rng(seed).normal(size=(3, 3))
     weights = image_weights(crystal, mesh, centres)
     assert np.allclose(mesh.fold(weights), 1)
-    nearest = mesh.unfold(np.ones((mesh.size, 3, 3)), crystal, centres, np.arange(3))
+    nearest = mesh.unfold(
+        np.ones((mesh.size, 3, 3)), Crystal(crystal.lattice, np.ones(3), centres), np.arange(3)
+    )
     for cell, chosen in zip(nearest.cells, nearest.values, strict=True):
         assert np.all(block((weights.cells, weights.values), cell)[chosen > 0] > 0.1)
 

@@ -45,7 +45,7 @@ def test_blocks_equal_a_sum_of_molecular_integrals(interaction):
     context = crystals.context(chain, functions)
     density = crystals.model_density(chain, functions, Mesh((2,)))
     _, operator = Exchange(context, shell_pairs(context, 1e-13), interaction, 1e-12, Budget(1e9))(density)
-    unfolded = density.mesh.unfold(density.values, chain, chain.positions, functions.atom_of)
+    unfolded = density.mesh.unfold(density.values, chain, functions.atom_of)
     expected = brute_force(chain, functions, unfolded, 4, interaction)
     blocks = dict(zip(operator.cells[:, 0], operator.values, strict=True))
     assert np.abs(expected[4 + 2]).max() > 1e-6  # beyond the density's own range

@@ -57,9 +57,7 @@ def test_folding_undoes_unfolding(seed, divisions):
     random, mesh = np.random.default_rng(seed), Mesh(divisions)
     crystal = Crystal(skewed(random, len(divisions))[1], np.array([1, 1]), random.uniform(-9, 9, (2, 3)))
     values = random.normal(size=(mesh.size, 3, 3))
-    assert mesh.fold(mesh.unfold(values, crystal, crystal.positions, np.array([0, 0, 1]))) == pytest.approx(
-        values
-    )
+    assert mesh.fold(mesh.unfold(values, crystal, np.array([0, 0, 1]))) == pytest.approx(values)
 
 
 def test_the_shells_of_the_face_centred_lattice():

@@ -53,7 +53,8 @@ def test_eigenpairs_on_three_ranks():
     script = f"""
 import runpy
 from wpar.parallel import world
-from wpar.wannier import penalty
+from wpar.wannier import penalty, space
+space.SHARED_TRANSFORM = 0
 compare = runpy.run_path({__file__!r})["compare_with_dense"]
 for penalty.COSTLY_SIZE, divisions in ((100, (3, 2, 3)), (0, (2,))):
     compare(world(), divisions)

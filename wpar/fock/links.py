@@ -41,8 +41,8 @@ class Links:
             return weights
         orbits = self.images.min(axis=0)
         stabiliser = self.images[:, link] == link
-        weights = np.bincount(self.images[stabiliser].min(axis=0), minlength=len(self))
-        return weights * 0.5 * (1 + np.sign(link - orbits)) * (len(stabiliser) / stabiliser.sum())
+        copies = np.bincount(self.images[stabiliser].min(axis=0), minlength=len(self))
+        return copies * 0.5 * (1 + np.sign(link - orbits)) * (len(stabiliser) / stabiliser.sum())
 
 
 def _keys(first: Array, second: Array, cells: Array, reach: Array, atoms: int) -> tuple[Array, Array]:

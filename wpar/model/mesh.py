@@ -6,7 +6,7 @@ X(k) C(k). Everything is real in cell space, so only one of k and -k is kept.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
@@ -116,15 +116,22 @@ class Mesh:
         which, cell = np.divmod(index, self.size)
         return which, self.cells[cell] + supercells * self.shape, weights
 
-    def unfold(self, cyclic: Array, crystal: Crystal, sites: Array, site_of: Array) -> LatticeBlocks:
-        """A cyclic operator at its minimal images, chosen for each pair of `sites` (bohr).
+    def unfold(self, cyclic: Array, crystal: Crystal, atom_of: Array) -> LatticeBlocks:
+        """A cyclic operator at its minimal images, chosen for each pair of atoms.
 
-        `site_of` (K,) gives the site of each row and column.
+        `atom_of` (K,) gives the atom of each row and column.
         """
-        count = len(sites)
-        which, images, weights = self.images(crystal, (sites - sites[:, None]).reshape(-1, 3))
-        cells, place = unique_cells(images)
-        factors = np.zeros((len(cells), count * count))
-        factors[place, which] = weights
-        factors = factors.reshape(-1, count, count)[:, site_of][:, :, site_of]
-        return LatticeBlocks(cells, cyclic[self.index(cells)] * factors)
+        shares = _image_shares(self, crystal)
+        factors = shares.values[:, atom_of][:, :, atom_of]
+        return LatticeBlocks(shares.cells, cyclic[self.index(shares.cells)] * factors)
+
+
+@lru_cache(maxsize=2)
+def _image_shares(mesh: Mesh, crystal: Crystal) -> LatticeBlocks:
+    """The weight of each cell as the minimal image of each pair of atoms."""
+    sites, count = crystal.positions, len(crystal.numbers)
+    which, images, weights = mesh.images(crystal, (sites - sites[:, None]).reshape(-1, 3))
+    cells, place = unique_cells(images)
+    factors = np.zeros((len(cells), count * count))
+    factors[place, which] = weights
+    return LatticeBlocks(cells, factors.reshape(-1, count, count))

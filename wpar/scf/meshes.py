@@ -59,7 +59,7 @@ def tail(
     crystal, basis = problem.crystal, problem.basis
     count = int(np.clip(1500 // basis.size, 2, 160))
     kpoints = (np.arange(1, count + 1)[:, None] * np.sqrt([2, 3, 5]) % 1)[ranks.share(count)]
-    unfolded = density.mesh.unfold(density.values, crystal, crystal.positions, basis.atom_of)
+    unfolded = density.mesh.unfold(density.values, crystal, basis.atom_of)
     factor = np.linalg.cholesky(overlap.at(kpoints))
     inverse = np.linalg.inv(factor)
     bands = np.linalg.eigh(inverse @ fock.at(kpoints) @ dagger(inverse))[1][:, :, : problem.occupied]

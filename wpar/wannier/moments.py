@@ -9,6 +9,7 @@ from wpar.model.blocks import unique_cells
 from wpar.model.crystal import Crystal
 from wpar.model.lattice import nearest_image
 from wpar.model.orbitals import Orbitals
+from wpar.parallel import Ranks
 from wpar.wannier.frame import Frame
 from wpar.wannier.position import LowdinFrame
 
@@ -46,17 +47,27 @@ def spreads_about(frame: LowdinFrame, functions: Array, centres: Array) -> Array
 
 
 def moments(
-    crystal: Crystal, basis: Basis, integrals: OneElectron, orbitals: Orbitals
+    crystal: Crystal, basis: Basis, integrals: OneElectron, orbitals: Orbitals, ranks: Ranks | None = None
 ) -> tuple[Array, Array]:
-    """The centres ⟨r⟩ (n, 3) and spreads ⟨r²⟩ - |⟨r⟩|² (n,), in atomic units. Not collective."""
-    frame = LowdinFrame(crystal, basis, integrals, orbitals.mesh)
-    functions = frame.from_atomic(orbitals.coefficients)
+    """The centres ⟨r⟩ (n, 3) and spreads ⟨r²⟩ - |⟨r⟩|² (n,), in atomic units. Collective over `ranks`."""
+    ranks = ranks or Ranks()
+    frame = LowdinFrame(crystal, basis, integrals, orbitals.mesh, ranks)
+    _ = frame.connection  # collective, so before the ranks part
+    own = orbitals.coefficients[:, :, ranks.share(orbitals.count)]
+    found = _own_moments(frame, frame.from_atomic(own)) if own.size else np.empty((0, 4))
+    found = ranks.concatenate(found)
+    return np.ascontiguousarray(found[:, :3]), found[:, 3]
+
+
+def _own_moments(frame: LowdinFrame, functions: Array) -> Array:
+    """Rows of a centre and a spread."""
+    crystal, mesh = frame.crystal, frame.mesh
     # The functions of a finite cluster are not exactly normalised on the mesh.
-    functions /= np.sqrt(orbitals.mesh.weights @ (np.abs(functions) ** 2).sum(axis=1))
+    functions /= np.sqrt(mesh.weights @ (np.abs(functions) ** 2).sum(axis=1))
     centres = find_centres(frame, functions, 1e-9)
-    images = nearest_image(orbitals.mesh.superlattice(crystal), centres - crystal.positions.mean(axis=0))
-    centres += (images * orbitals.mesh.shape) @ crystal.rows
-    return centres, spreads_about(frame, functions, centres)
+    images = nearest_image(mesh.superlattice(crystal), centres - crystal.positions.mean(axis=0))
+    centres += (images * mesh.shape) @ crystal.rows
+    return np.column_stack([centres, spreads_about(frame, functions, centres)])
 
 
 def unfolded(crystal: Crystal, basis: Basis, orbitals: Orbitals, centres: Array) -> tuple[Array, Array]:

@@ -21,7 +21,7 @@ def transferred(
         # Coefficients in the Löwdin basis decay faster than those in the nearly dependent one.
         old = Space(orbitals.mesh, integrals.overlap, new.ranks)
         orthogonal = old.coefficients(old.root @ old.orbitals(coefficients))
-        centres = moments(problem.crystal, problem.basis, integrals, orbitals)[0]
+        centres = moments(problem.crystal, problem.basis, integrals, orbitals, new.ranks)[0]
         cells, values = unfolded(
             problem.crystal, problem.basis, Orbitals(old.mesh, orthogonal, orbitals.occupied), centres
         )

@@ -200,7 +200,8 @@ class IntegralStore:
         if rows.max() > len(self._scratch):
             self._scratch = packs(2 * rows.max(), np.float64)
         for first, last, count in zip(cuts, cuts[1:], rows, strict=False):
-            part, values = chunks[first:last], self._scratch[:count].view(precision)
+            part = chunks[first:last]
+            values: Array = self._scratch[:count].view(precision)
             places = np.zeros((len(part), 4, lanes), np.uint32)
             values[:] = 0.0
             inputs = (self._bras, self._kets, self._quartets, order, part, self._interaction)

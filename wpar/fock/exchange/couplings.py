@@ -1,5 +1,6 @@
 """The shell blocks of D(g) and K(g) that exchange quartets couple, and a bound on each block of D."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -77,10 +78,17 @@ def _block_maxima(shells: ShellTable, values: Array) -> Array:
 
 
 @kernel
-def _copy_blocks(shells: ShellTable, blocks: Array, values: Array, packed: Array, pack: bool) -> None:
-    """Between lattice `values` and the packed vector; a row of `blocks` is (place, cell, i, k)."""
+def _copy_blocks(
+    shells: ShellTable, blocks: Array, cells: Array, values: Array, packed: Array, pack: bool
+) -> None:
+    """Between lattice `values` and the packed vector; a row of `blocks` is (place, n, i, k).
+
+    `cells[n]` is the block's cell in `values`, or negative if it has none.
+    """
     for n in range(len(blocks)):
-        place, c, i, k = blocks[n, 0], blocks[n, 1], blocks[n, 2], blocks[n, 3]
+        place, c, i, k = blocks[n, 0], cells[blocks[n, 1]], blocks[n, 2], blocks[n, 3]
+        if c < 0:
+            continue
         for f in range(shells.sizes[shells.kind[i]]):
             for g in range(shells.sizes[shells.kind[k]]):
                 if pack:
@@ -100,6 +108,7 @@ class Couplings:
         self._radius, self._headroom = -1.0, HEADROOM
         self._links = np.zeros((0, 5), dtype=np.int64)  # two atoms and a cell
         self._starts = np.zeros(1, dtype=np.int64)  # the first entry of each link
+        self._layouts: dict[str, tuple[Array, Array, Array]] = {}
         self._strides = np.zeros(3, dtype=np.int64)
         scratch = np.array([self._shells.sizes.max() ** 2])  # where empty lanes read and write
         empty = np.zeros(0, np.int64)
@@ -142,11 +151,11 @@ class Couplings:
         self.lookup = Lookup(table, middle, self._pairs.cells @ self._strides, bounds, place, old.used)
 
     def _describe(self, entries: Array) -> tuple[Array, Array, Array]:
-        """The two shells and the cell of each entry."""
+        """The link and the two shells of each entry."""
         link = np.searchsorted(self._starts, entries, side="right") - 1
         first, second = self._links[link, 0], self._links[link, 1]
         i, k = np.divmod(entries - self._starts[link], self._counts[second])
-        return self._shells.first[first] + i, self._shells.first[second] + k, self._links[link, 2:]
+        return link, self._shells.first[first] + i, self._shells.first[second] + k
 
     def tighten(self, factor: float) -> None:
         """From the next update on, keep the bounds this much farther above the density."""
@@ -173,6 +182,7 @@ class Couplings:
     def _raise(self, entries: Array, bounds: Array) -> None:
         self.lookup.bounds[entries, 0] = bounds
         self._reserve(entries)
+        self._layouts.clear()
 
     def restore(self, bounds: LatticeBlocks) -> None:
         """Go on from the `snapshot` of an earlier process."""
@@ -180,12 +190,10 @@ class Couplings:
 
     def snapshot(self) -> LatticeBlocks:
         """The bounds, as blocks with one row and column for each shell."""
-        entries = self.bounded()
-        i, k, cells = self._describe(entries)
-        distinct, place = unique_cells(cells)
-        values = np.zeros((len(distinct), len(self._shells.kind), len(self._shells.kind)), np.float32)
-        values[place, i, k] = self.lookup.bounds[entries, 0]
-        return LatticeBlocks(distinct, values)
+        entries, cells, rows = self._layout("density", self.bounded)
+        values = np.zeros((len(cells), len(self._shells.kind), len(self._shells.kind)), np.float32)
+        values[rows[:, 1], rows[:, 2], rows[:, 3]] = self.lookup.bounds[entries, 0]
+        return LatticeBlocks(cells, values)
 
     def update(self, density: LatticeBlocks) -> Array:
         """Raise the bounds to cover `density`, and return the entries that have moved since `listed`."""
@@ -206,19 +214,19 @@ class Couplings:
         return np.flatnonzero(self.lookup.bounds[:, 0])
 
     def walk(self, entries: Array) -> Walk:
-        i, k, cells = self._describe(entries)
+        link, i, k = self._describe(entries)
         count, bound = len(self._shells.kind), self.lookup.bounds[entries, 0]
         order = np.lexsort((-bound, i * count + k))
         first = np.searchsorted((i * count + k)[order], np.arange(count * count + 1))
         # A large bound also raises the weight of quartets whose largest coupling is not on the walk.
         other = np.delete(self.lookup.bounds[:, 0], entries).max(initial=0)
-        limit, cells = weighted(bound[order], other), cells[order]
+        limit, cells = weighted(bound[order], other), self._links[link[order], 2:]
         return Walk(first, limit, cells @ self._strides, cells @ self._crystal.rows, limit.max(initial=0))
 
     def _reserve(self, entries: Array) -> None:
         """Give these entries a place in the packed vectors."""
         entries = entries[self.lookup.place[entries] == 0]
-        i, k, _ = self._describe(entries)
+        _, i, k = self._describe(entries)
         order = np.lexsort((k, i))
         sizes = (self._shells.sizes[self._shells.kind[i]] * self._shells.sizes[self._shells.kind[k]])[order]
         self.lookup.place[entries[order]] = self.lookup.used[0] + sizes.cumsum() - sizes
@@ -229,23 +237,28 @@ class Couplings:
         sizes = np.add.reduceat(self._shells.sizes[self._shells.kind], self._shells.first[:-1])
         return int(sizes.max() ** 2 + sizes[self._links[:, 0]] @ sizes[self._links[:, 1]])
 
+    def _layout(self, name: str, entries: Callable[[], Array]) -> tuple[Array, Array, Array]:
+        """The `entries`, their distinct cells, and rows for `_copy_blocks`; kept until anything moves."""
+        if name not in self._layouts:
+            chosen = entries()
+            link, i, k = self._describe(chosen)
+            used = np.bincount(link, minlength=len(self._links)) > 0
+            cells, place = unique_cells(self._links[used, 2:])
+            rows = np.column_stack([self.lookup.place[chosen], place[used.cumsum()[link] - 1], i, k])
+            self._layouts[name] = chosen, cells, rows
+        return self._layouts[name]
+
     def pack(self, density: LatticeBlocks) -> Array:
-        entries = self.bounded()
-        i, k, cells = self._describe(entries)
+        _, cells, rows = self._layout("density", self.bounded)
         distinct, place = unique_cells(np.vstack([density.cells, cells]))
         source = np.full(len(distinct), -1)
         source[place[: len(density.cells)]] = np.arange(len(density.cells))
-        blocks = np.column_stack([self.lookup.place[entries], source[place[len(density.cells) :]], i, k])
         packed = np.zeros(self.room())
-        _copy_blocks(self._shells, blocks[blocks[:, 1] >= 0], density.values, packed, True)
+        _copy_blocks(self._shells, rows, source[place[len(density.cells) :]], density.values, packed, True)
         return packed
 
     def unpack(self, packed: Array, size: int) -> LatticeBlocks:
-        entries = np.flatnonzero(self.lookup.place)
-        i, k, cells = self._describe(entries)
-        distinct, where = unique_cells(cells)
-        values = np.zeros((len(distinct), size, size))
-        _copy_blocks(
-            self._shells, np.column_stack([self.lookup.place[entries], where, i, k]), values, packed, False
-        )
-        return LatticeBlocks(distinct, values)
+        _, cells, rows = self._layout("exchange", lambda: np.flatnonzero(self.lookup.place))
+        values = np.zeros((len(cells), size, size))
+        _copy_blocks(self._shells, rows, np.arange(len(cells)), values, packed, False)
+        return LatticeBlocks(cells, values)

@@ -54,7 +54,7 @@ class Exchange:
         added = partial(self._select, couplings.walk(moved), True) if len(moved) else None
         whole = cache(lambda: couplings.walk(couplings.bounded()))
         packed = couplings.pack(density)
-        densities = {kind: packed.astype(kind, copy=False) for kind in self._scratch}
+        densities: dict[type, Array] = {kind: packed.astype(kind, copy=False) for kind in self._scratch}
         exchange = np.zeros(len(packed))
         for batch in context.ranks.work_through(self._batches, "exchange sum", context.monitor):
             for piece in self.store.pieces(
@@ -66,8 +66,6 @@ class Exchange:
 
     def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
         crystal, basis = self._context.crystal, self._context.basis
-        skeleton = self.skeleton(
-            density.mesh.unfold(density.values, crystal, crystal.positions, basis.atom_of)
-        )
+        skeleton = self.skeleton(density.mesh.unfold(density.values, crystal, basis.atom_of))
         operator = self._context.symmetrize(LatticeBlocks(skeleton.cells, -skeleton.values))
         return 0.5 * density.trace(operator), operator

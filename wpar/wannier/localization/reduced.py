@@ -53,7 +53,7 @@ class ReducedFrame(Frame):
         return self._connection
 
     def unfold(self, cyclic: Array) -> LatticeBlocks:
-        return self.mesh.unfold(cyclic, self.crystal, self.crystal.positions, self._atoms)
+        return self.mesh.unfold(cyclic, self.crystal, self._atoms)
 
 
 def relaxed(full: LowdinFrame, functions: Array, effort: Effort, ranks: Ranks) -> Array:
