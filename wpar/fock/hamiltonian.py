@@ -28,7 +28,7 @@ class Thresholds:
         tightness = min(1, context.accuracy / 1e-5)
         allowed = min(context.accuracy * min(1, 2 / len(context.crystal.numbers)), 1e-3) * tightness**0.2
         # A fixed mesh may be so coarse that the energy is not stationary, and feels F's errors at once.
-        allowed *= 0.25 if fixed_mesh else 1.0
+        allowed *= 0.25 * min(1, context.s_min / 0.01) ** 0.5 if fixed_mesh else 1.0
         # An error in F grows by up to 1/s_min; beyond this limit the cycle converges slowly.
         exchange = min(0.04 * allowed, 7e-4 * context.s_min * tightness**0.5)
         return Thresholds(max(3e-3 * exchange, 1e-14), max(exchange, 1e-13))
