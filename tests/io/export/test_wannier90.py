@@ -36,7 +36,8 @@ def test_readers_get_the_same_matrices_off_the_mesh(tmp_path, divisions):
     kpoints = np.random.default_rng(0).uniform(-1, 1, (4, 3))
     np.save(tmp_path / "kpoints.npy", kpoints)
     script = Path(__file__).with_name("readers.py")
-    done = subprocess.run([READERS, "-I", script, tmp_path], capture_output=True, text=True, timeout=300)
+    command = [READERS, "-I", script, tmp_path]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     read = np.load(tmp_path / "read.npz")
     sets = list(band_sets(System.of(problem), state, UNREFINED, Ranks(), Log(False)))
