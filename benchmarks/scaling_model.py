@@ -28,9 +28,9 @@ def largest_share(tasks, size):
     """Of the integrals, on the rank to which wpar's own dealing gives most."""
     loads = [
         sum(
-            work[batch.bras].sum()
+            work.ravel()[batch.tasks].sum()
             for bras, links, work in tasks
-            for batch in deal(bras, links, SimpleNamespace(size=size, rank=rank))
+            for batch in deal(bras, bras, links, SimpleNamespace(size=size, rank=rank))
         )
         for rank in range(size)
     ]

@@ -15,7 +15,7 @@ from wpar.runtime import default_to_one_thread, launched
 default_to_one_thread()
 
 seconds = collections.Counter()  # by (k-points of the mesh, calling function, function)
-tasks = {}  # by store: what `deal` needs, and the integrals of each bra
+tasks = {}  # by store: what `deal` needs, and the integrals of each task
 record = {"seconds": seconds, "messages": [], "stored_bytes": 0}
 now = {"kpoints": 0, "time": time.perf_counter()}
 
@@ -50,11 +50,17 @@ def install():
     from wpar.wannier.space import Space
 
     def note_links(store, batch, links, *_):
-        tasks.setdefault(store, (store._bras, links, np.zeros(len(store._bras.kind))))
+        if store not in tasks:
+            tasks[store] = (
+                store._bras,
+                links,
+                np.zeros((len(store._bras.kind), len(store._bras.classes.order))),
+            )
 
     def note_chunks(store, order, chunks, precision):
         if store in tasks:
-            np.add.at(tasks[store][2], chunks[:, 0], 10 + chunks[:, 4:8].prod(axis=1))
+            kinds = store._kets.kind[store._quartets.ket[order[chunks[:, 1]]]]
+            np.add.at(tasks[store][2], (chunks[:, 0], kinds), 10 + chunks[:, 4:8].prod(axis=1))
 
     observe(IntegralStore, "pieces", note_links)
     observe(IntegralStore, "_evaluate", note_chunks)

@@ -102,7 +102,7 @@ class Job:
 
         try:
             with log.stage("set-up"):
-                system = System.of(self.problem)
+                system = System.of(self.problem, ranks)
         except NotAnInsulatorError:
             self._take_over(fresh)
             raise

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -27,9 +28,9 @@ class LatticeBlocks:
     def sum(terms: Sequence["LatticeBlocks"]) -> "LatticeBlocks":
         cells, place = unique_cells(np.concatenate([term.cells for term in terms]))
         values = np.zeros((len(cells), *terms[0].values.shape[1:]))
-        places = np.split(place, np.cumsum([len(term.cells) for term in terms]))
-        for term, where in zip(terms, places, strict=False):
-            values[where] += term.values
+        # Block by block, since indexing with an array would copy each term twice.
+        for where, block in zip(place.tolist(), chain(*(term.values for term in terms)), strict=True):
+            values[where] += block
         return LatticeBlocks(cells, values)
 
     def transposed(self) -> "LatticeBlocks":
@@ -38,7 +39,8 @@ class LatticeBlocks:
 
     def hermitian(self) -> "LatticeBlocks":
         total = LatticeBlocks.sum([self, self.transposed()])
-        return LatticeBlocks(total.cells, 0.5 * total.values)
+        np.multiply(total.values, 0.5, out=total.values)
+        return total
 
     def pruned(self, threshold: float) -> "LatticeBlocks":
         """Without the blocks that have no element above `threshold`."""

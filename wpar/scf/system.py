@@ -13,6 +13,7 @@ from wpar.model.cluster import cluster_cells, cluster_diameter
 from wpar.model.mesh import Mesh
 from wpar.model.problem import Problem
 from wpar.model.symmetry import SpaceGroup, space_group
+from wpar.parallel import Ranks
 from wpar.scf.gap import special_grid
 from wpar.scf.meshes import meshes
 
@@ -31,7 +32,9 @@ class System:
     memory_mb: float  # estimate per rank on that mesh, without the stored integrals
 
     @staticmethod
-    def of(problem: Problem) -> "System":
+    def of(problem: Problem, ranks: Ranks | None = None) -> "System":
+        """Collective over `ranks`."""
+        ranks = ranks or Ranks()
         crystal, settings = problem.crystal, problem.settings
         if crystal.electrons % 2:
             raise NotAnInsulatorError(
@@ -51,7 +54,7 @@ class System:
             group = group.subgroup(group.preserves(mesh))
         memory = require_memory(problem, mesh)
         integrals = one_electron(crystal, problem.basis)
-        s_min = _lowest_overlap(problem, integrals, special_grid(crystal, whole)[0])
+        s_min = _lowest_overlap(problem, integrals, special_grid(crystal, whole)[0], ranks)
         return System(problem, integrals, group, whole.symbol, s_min, mesh, memory)
 
 
@@ -84,13 +87,12 @@ def require_memory(problem: Problem, mesh: Mesh) -> float:
     return megabytes
 
 
-def _lowest_overlap(problem: Problem, integrals: OneElectron, kpoints: Array) -> float:
-    lowest = np.concatenate(
-        [
-            np.linalg.eigvalsh(integrals.overlap.at(part))[:, 0]
-            for part in np.array_split(kpoints, len(kpoints) // 32 + 1)
-        ]
-    )
+def _lowest_overlap(problem: Problem, integrals: OneElectron, kpoints: Array, ranks: Ranks) -> float:
+    def lowest_at(points: Array) -> Array:
+        parts = np.array_split(points, len(points) // 32 + 1)
+        return np.concatenate([np.linalg.eigvalsh(integrals.overlap.at(part))[:, 0] for part in parts])
+
+    lowest = ranks.map(lowest_at, kpoints)
     if lowest.min() >= LEAST_S_MIN:
         return float(lowest.min())
     values, vectors = np.linalg.eigh(integrals.overlap.at(kpoints[lowest.argmin(), None])[0])

@@ -33,9 +33,8 @@ def select(
     lattice: tuple[Array, Array, Array],
     omega: float,
     threshold: float,
-    bras: Array,
+    tasks: Array,
     weights: Array,
-    task: int,
     out: Quartets,
 ) -> tuple[int, int]:
     """The quartets whose Schwarz bound, damped by the Gaussian decay of erfc, exceeds `threshold`."""
@@ -44,8 +43,8 @@ def select(
     lengths = np.sqrt((vectors**2).sum(axis=1))
     delta, wrapped = np.empty(3), np.empty(3)
     written, n = 0, 0
-    for current in range(task, len(bras) * classes):
-        bra, kind = bras[current // classes], current % classes
+    for current in range(len(tasks)):
+        bra, kind = divmod(tasks[current], classes)
         for rank in range(kets.class_first[kind], kets.class_first[kind + 1]):
             ket = kets.ranked[rank]
             schwarz = bra_table.bound[bra] * kets.bound[ket] / threshold
@@ -90,7 +89,7 @@ def select(
         if n > out.first[written]:
             out.bra[written], out.first[written + 1] = bra, n
             written += 1
-    return written, len(bras) * classes
+    return written, len(tasks)
 
 
 @kernel

@@ -42,7 +42,7 @@ class Coulomb:
         self._transform = self._transform_of(pairs.table)
         self._compact = compact_part(pairs.table, omega**2)
         self._interaction = Interaction(1.0, -1.0, omega)
-        self._batches = deal(self._compact, pairs.links, context.ranks)
+        self._batches = deal(self._compact, self._compact, pairs.links, context.ranks)
         self._select = self._selector(self._compact)
         self._fresh = True
         self.store = IntegralStore(self._compact, self._compact, self._interaction, budget)
@@ -96,8 +96,9 @@ class Coulomb:
         )
         ones, elements = np.ones(len(kind)), np.zeros(self._pairs.size)
         unused = np.zeros_like(elements)
-        for batch in context.ranks.work_through(self._batches, "nuclear attraction", context.monitor):
-            for piece in store.compute(batch.bras, batch.orbit * ones, select):
+        batches = deal(self._compact, compact, self._pairs.links, context.ranks)
+        for batch in context.ranks.work_through(batches, "nuclear attraction", context.monitor):
+            for piece in store.compute(batch.tasks, batch.orbit * ones, select):
                 self._contract(piece, (unused, ones), (elements, np.zeros_like(ones)))
         return self._operator(elements, self._transform_of(charges).amplitudes(ones))
 

@@ -45,17 +45,17 @@ class Piece(NamedTuple):
 
 @dataclass
 class Batch:
-    """This rank's bras on one link that represents its orbit."""
+    """This rank's tasks on one link that represents its orbit."""
 
     link: int
     orbit: int
-    bras: Array
+    tasks: Array  # t stands for bra t // classes with the kets of class t % classes
     pieces: list[Piece] | None = field(default_factory=list)  # None once the budget has run out
 
 
-# select(bras, ket weights, first task, out) fills `out` with whole tasks and returns
-# (tasks written, next task); task t is bra t // classes with the kets of class t % classes.
-Select = Callable[[Array, Array, int, Quartets], tuple[int, int]]
+# select(tasks, ket weights, out) fills `out` with whole tasks. It returns how many it has written,
+# and how many it is done with: a task may have no quartets.
+Select = Callable[[Array, Array, Quartets], tuple[int, int]]
 
 
 @kernel
@@ -146,17 +146,22 @@ def _buffer(capacity: int) -> Quartets:
     )
 
 
-def deal(bras: Distributions, links: Links, ranks: Ranks) -> list[Batch]:
-    """Deal the bras of the representative links to the ranks, in order of their likely cost."""
-    orbits = dict(links.representatives())
+def _likely_cost(table: Distributions) -> Array:
+    return (table.classes.sizes[table.kind].prod(axis=1) + 2) * np.sqrt(table.bound * np.diff(table.first))
+
+
+def deal(bras: Distributions, kets: Distributions, links: Links, ranks: Ranks) -> list[Batch]:
+    """Deal the tasks of the representative links to the ranks, in order of their likely cost."""
+    orbits, classes = dict(links.representatives()), len(kets.classes.order)
     chosen = np.flatnonzero(np.isin(bras.link, list(orbits)))
-    sizes = bras.classes.sizes[bras.kind[chosen]].prod(axis=1)
-    cost = (sizes + 2) * np.sqrt(bras.bound[chosen] * np.diff(bras.first)[chosen]) * (bras.link[chosen] + 1)
-    turn = np.arange(len(chosen)) % (2 * ranks.size)
-    mine = np.sort(
-        chosen[np.argsort(-cost, kind="stable")][np.minimum(turn, 2 * ranks.size - 1 - turn) == ranks.rank]
+    tasks = (classes * chosen[:, None] + np.arange(classes)).ravel()
+    cost = np.outer(
+        (_likely_cost(bras) * (bras.link + 1))[chosen], np.bincount(kets.kind, _likely_cost(kets), classes)
     )
-    shared, first = np.unique(bras.link[mine], return_index=True)
+    turn = np.arange(len(tasks)) % (2 * ranks.size)
+    takers = np.minimum(turn, 2 * ranks.size - 1 - turn)
+    mine = np.sort(tasks[np.argsort(-cost.ravel(), kind="stable")][takers == ranks.rank])
+    shared, first = np.unique(bras.link[mine // classes], return_index=True)
     return [
         Batch(link, orbits[link], part)
         for link, part in zip(shared.tolist(), np.split(mine, first[1:]), strict=False)
@@ -178,14 +183,13 @@ class IntegralStore:
         self._scratch = packs(0, np.float64)
         self.computed = 0  # shell quartets so far
 
-    def compute(self, bras: Array, weights: Array, select: Select) -> Iterator[Piece]:
+    def compute(self, tasks: Array, weights: Array, select: Select) -> Iterator[Piece]:
         """The integrals of the quartets that `select` lists, in pieces of bounded size."""
-        task = 0
-        while task < len(bras) * len(self._kets.classes.order):
-            written, following = select(bras, weights, task, self._quartets)
-            if following == task:
+        while len(tasks):
+            written, done = select(tasks, weights, self._quartets)
+            if not done:
                 self._quartets = _buffer(2 * len(self._quartets.ket))
-            task = following
+            tasks = tasks[done:]
             if written:
                 self.computed += int(self._quartets.first[written])
                 order, *both = _arrange(self._bras, self._kets, self._quartets, written, self._singles)
@@ -213,12 +217,12 @@ class IntegralStore:
     def pieces(self, batch: Batch, links: Links, every: Select, added: Select | None) -> Iterator[Piece]:
         """All integrals of a batch. `added` lists the quartets that have joined since the last call."""
         if batch.pieces is None:
-            yield from self.compute(batch.bras, links.partners(batch.link), every)
+            yield from self.compute(batch.tasks, links.partners(batch.link), every)
             return
         yield from list(batch.pieces)
         if added is None:
             return
-        for piece in self.compute(batch.bras, links.partners(batch.link), added):
+        for piece in self.compute(batch.tasks, links.partners(batch.link), added):
             yield piece
             if batch.pieces is None:
                 continue

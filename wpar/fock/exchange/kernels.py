@@ -56,9 +56,8 @@ def select(
     interaction: Interaction,
     threshold: float,
     only_new: bool,
-    bras: Array,
+    tasks: Array,
     weights: Array,
-    task: int,
     out: Quartets,
 ) -> tuple[int, int]:
     """The quartets whose estimate times the weight of their bounds on D exceeds `threshold`.
@@ -75,8 +74,8 @@ def select(
     located, entry = np.empty((2, 4), np.int64), np.empty(4, np.uint64)
     shift, apart = np.empty(3), np.empty(3)
     written, n = 0, 0
-    for current in range(task, len(bras) * classes):
-        bra, kind = bras[current // classes], current % classes
+    for current in range(len(tasks)):
+        bra, kind = divmod(tasks[current], classes)
         for rank in range(table.class_first[kind], table.class_first[kind + 1]):
             ket = table.ranked[rank]
             schwarz = table.bound[bra] * table.bound[ket] / threshold
@@ -142,7 +141,7 @@ def select(
         if n > out.first[written]:
             out.bra[written], out.first[written + 1] = bra, n
             written += 1
-    return written, len(bras) * classes
+    return written, len(tasks)
 
 
 @kernel

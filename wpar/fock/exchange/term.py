@@ -33,7 +33,7 @@ class Exchange:
         self._interaction, self._threshold = interaction, threshold
         self._geometry = (pairs.table, pairs.shells, pairs.cells @ context.crystal.rows, pairs.multiplicity)
         self.couplings = Couplings(context.crystal, pairs, threshold / ceiling.py_func(interaction))
-        self._batches = deal(pairs.table, pairs.links, context.ranks)
+        self._batches = deal(pairs.table, pairs.table, pairs.links, context.ranks)
         self.store = IntegralStore(pairs.table, pairs.table, interaction, budget)
         count = 4 * int(pairs.shell_table.sizes.max()) ** 2
         self._scratch: dict[type, tuple[Array, Array]] = {
@@ -41,11 +41,11 @@ class Exchange:
         }
 
     def _select(
-        self, walk: Walk, only_new: bool, bras: Array, weights: Array, task: int, out: Quartets
+        self, walk: Walk, only_new: bool, tasks: Array, weights: Array, out: Quartets
     ) -> tuple[int, int]:
         shared = (self._geometry, self._pairs.shell_table, self.couplings.lookup, walk, self._interaction)
-        written, following = select(*shared, self._threshold, only_new, bras, weights, task, out)
-        return written, following
+        written, done = select(*shared, self._threshold, only_new, tasks, weights, out)
+        return written, done
 
     def skeleton(self, density: LatticeBlocks) -> LatticeBlocks:
         """Blocks whose symmetric part is K/2, for a density on the infinite lattice."""
@@ -67,5 +67,6 @@ class Exchange:
     def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
         crystal, basis = self._context.crystal, self._context.basis
         skeleton = self.skeleton(density.mesh.unfold(density.values, crystal, basis.atom_of))
-        operator = self._context.symmetrize(LatticeBlocks(skeleton.cells, -skeleton.values))
+        operator = self._context.symmetrize(skeleton)
+        np.negative(operator.values, out=operator.values)
         return 0.5 * density.trace(operator), operator

@@ -42,7 +42,7 @@ def export_model(
     ranks.on_root(lambda: _make(folder))
     if which.strip().lower() == "valence" and not problem.settings.separate_core:
         log.note("wannier.separate_core was false, so the model has all occupied functions")
-    system = System.of(problem)
+    system = System.of(problem, ranks)
     needed = 1 if functions.stop <= problem.occupied else 2
     sets = list(islice(band_sets(system, state, tolerance, ranks, log), needed))
     hamiltonian, finest = restricted(joined(sets), functions), sets[-1]
