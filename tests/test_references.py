@@ -11,7 +11,9 @@ from wannier_models import assert_four_equal_bonds
 
 import wpar
 from wpar.cli.main import command
-from wpar.units import ANGSTROM_PER_BOHR
+from wpar.scf.gap import bloch_energies
+from wpar.scf.system import System
+from wpar.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 
 REFERENCES = json.loads((EXAMPLES / "reference.json").read_text())
 ROUNDING = 5e-7  # of the references
@@ -94,3 +96,12 @@ def test_interpolated_bands_meet_the_direct_ones(case, tmp_path):
         bands["occupied_bands"],
     )
     assert errors[:, :occupied].max() < 0.01 and errors[:, occupied : occupied + 4].max() < 0.05
+
+
+def test_conduction_bands_of_a_nearly_dependent_basis_meet_those_of_a_tight_run(tmp_path):
+    wpar.run(EXAMPLES / "lih.toml", out=tmp_path, verbose=False)
+    assert command(["bands", str(tmp_path)]) == 0
+    bands, tight = result_in(tmp_path, "bands.json"), solved("lih", accuracy=1e-7, localize="none")
+    kpoints, overlap = np.array(bands["kpoints"]), System.of(tight.problem).integrals.overlap
+    expected = EV_PER_HARTREE * bloch_energies(tight.state.fock.at(kpoints), overlap.at(kpoints))
+    assert np.abs(bands["energies_ev"] - expected)[:, 2:6].max() < 0.05

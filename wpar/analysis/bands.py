@@ -60,11 +60,13 @@ def band_structure(
     monitor: Monitor,
 ) -> Bands:
     """Collective. `window` is counted from the top of the occupied bands."""
-    assert state.fock is not None
     crystal, occupied = system.problem.crystal, system.problem.occupied
     sets = tuple(band_sets(system, state, tolerance, ranks, monitor))
     energies = np.hstack([band_energies(each.hamiltonian, None, path.kpoints, ranks) for each in sets])
-    direct = band_energies(state.fock, system.integrals.overlap, path.kpoints, ranks)
+    overlap = system.integrals.overlap
+    direct = np.hstack(
+        [band_energies(each.fock, overlap, path.kpoints, ranks)[:, each.functions] for each in sets]
+    )
     zone = np.concatenate([zone_energies(crystal, each.hamiltonian, ranks) for each in sets], axis=-1)
     top = float(max(energies[:, occupied - 1].max(), zone[..., occupied - 1].max()))
     both = np.vstack([energies, zone.reshape(-1, energies.shape[1])])

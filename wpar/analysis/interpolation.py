@@ -20,7 +20,7 @@ from wpar.monitor import Monitor
 from wpar.parallel import Ranks
 from wpar.scf.gap import bloch_energies
 from wpar.scf.meshes import smallest_mesh
-from wpar.scf.refine import refine
+from wpar.scf.refine import refine, sharpened
 from wpar.scf.state import State
 from wpar.scf.system import System
 from wpar.units import EV_PER_HARTREE
@@ -39,6 +39,7 @@ class BandSet:
     """The occupied or the virtual functions, on the mesh that their bands need."""
 
     functions: slice  # their place among all K
+    fock: LatticeBlocks  # between the basis functions; it gives their direct bands
     orbitals: Orbitals  # all K
     centres: Array  # (K, 3)
     hamiltonian: LatticeBlocks  # between `functions`
@@ -102,26 +103,26 @@ def band_sets(
 ) -> Iterator[BandSet]:
     """The occupied set and then, if there is one, the virtual set. Collective.
 
-    The mesh is refined at the fixed `state.fock` until the set's bands are within the tolerance
-    (hartree) of those taken directly from the lattice sums, or until it can grow no further.
+    The mesh is refined at fixed density until the set's bands are within the tolerance (hartree)
+    of those taken directly from the lattice sums, or until it can grow no further.
     """
-    problem, fock = system.problem, state.fock
-    assert fock is not None
+    problem, probes, orbitals = system.problem, _probes(system), state.orbitals
     occupied, size = problem.occupied, problem.basis.size
-    probes = _probes(system)
-    direct = band_energies(fock, system.integrals.overlap, probes, ranks)
 
-    def on(mesh: Mesh, start: Orbitals) -> tuple[Orbitals, Array, LatticeBlocks]:
-        orbitals = refine(system, replace(state, orbitals=start), mesh, ranks, monitor)
+    def on(mesh: Mesh, start: Orbitals, fock: LatticeBlocks) -> tuple[Orbitals, Array, LatticeBlocks]:
+        orbitals = refine(system, replace(state, orbitals=start, fock=fock), mesh, ranks, monitor)
         centres = centres_of(problem, system.integrals, orbitals)
         return orbitals, centres, _hamiltonian(system, fock, orbitals, centres)
 
-    # Even on their own mesh, the SCF's functions span the bands only as well as it has converged.
-    orbitals, centres, whole = on(state.orbitals.mesh, state.orbitals)
     wanted = [("occupied", slice(0, occupied), occupied, tolerance)]
     if size > occupied:
         wanted.append(("conduction", slice(occupied, size), CONDUCTION_BANDS, CONDUCTION_FACTOR * tolerance))
     for name, functions, held, limit in wanted:
+        fock = sharpened(system, state, limit, ranks, monitor) if functions.start else state.fock
+        assert fock is not None
+        direct = band_energies(fock, system.integrals.overlap, probes, ranks)
+        # Even on their own mesh, the SCF's functions span the bands only as well as it has converged.
+        orbitals, centres, whole = on(orbitals.mesh, orbitals, fock)
         while True:
             hamiltonian = restricted(whole, functions)
             deviations = band_energies(hamiltonian, None, probes, ranks) - direct[:, functions]
@@ -131,13 +132,13 @@ def band_sets(
             finer = _finer(system, orbitals.mesh) if ranks.any(error > MARGIN * limit) else None
             if finer is None:
                 break
-            orbitals, centres, whole = on(finer, orbitals)
+            orbitals, centres, whole = on(finer, orbitals, fock)
         if error > limit:
             monitor.note(
                 f"Warning: the {name} bands miss the tolerance of {1e3 * EV_PER_HARTREE * limit:g} meV, "
                 "and support.max_cells or the memory allows no finer mesh."
             )
-        yield BandSet(functions, orbitals, centres, hamiltonian, error, limit)
+        yield BandSet(functions, fock, orbitals, centres, hamiltonian, error, limit)
 
 
 def joined(sets: Sequence[BandSet]) -> LatticeBlocks:

@@ -12,7 +12,7 @@ from wpar.fock.xc.functional import functional
 from wpar.fock.xc.term import ExchangeCorrelation
 from wpar.memory import Budget
 from wpar.model.blocks import LatticeBlocks
-from wpar.model.problem import Settings
+from wpar.model.problem import Problem, Settings
 
 
 @dataclass(frozen=True)
@@ -23,24 +23,34 @@ class Thresholds:
     exchange: float
 
     @staticmethod
-    def of(context: Context, fixed_mesh: bool) -> "Thresholds":
+    def of(problem: Problem, s_min: float) -> "Thresholds":
         """For two atoms the energy is off by up to 10 Coulomb thresholds and 4 exchange ones, at 1e-5."""
-        tightness = min(1, context.accuracy / 1e-5)
-        allowed = min(context.accuracy * min(1, 2 / len(context.crystal.numbers)), 1e-3) * tightness**0.2
+        accuracy, fixed_mesh = problem.settings.accuracy, problem.settings.mesh is not None
+        tightness = min(1, accuracy / 1e-5)
+        allowed = min(accuracy * min(1, 2 / len(problem.crystal.numbers)), 1e-3) * tightness**0.2
         # A fixed mesh may be so coarse that the energy is not stationary, and feels F's errors at once.
-        allowed *= 0.25 * min(1, context.s_min / 0.01) ** 0.5 if fixed_mesh else 1.0
+        allowed *= 0.25 * min(1, s_min / 0.01) ** 0.5 if fixed_mesh else 1.0
         # An error in F grows by up to 1/s_min; beyond this limit the cycle converges slowly.
-        exchange = min(0.04 * allowed, 7e-4 * context.s_min * tightness**0.5)
+        return Thresholds.with_exchange(min(0.04 * allowed, 7e-4 * s_min * tightness**0.5))
+
+    @staticmethod
+    def with_exchange(exchange: float) -> "Thresholds":
         return Thresholds(max(3e-3 * exchange, 1e-14), max(exchange, 1e-13))
 
 
 class Hamiltonian:
     """Density in; total energy per cell and the unfolded Fock blocks out."""
 
-    def __init__(self, context: Context, integrals: OneElectron, settings: Settings, budget: Budget) -> None:
+    def __init__(
+        self,
+        context: Context,
+        integrals: OneElectron,
+        settings: Settings,
+        thresholds: Thresholds,
+        budget: Budget,
+    ) -> None:
         self.context, self._kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
-        thresholds = Thresholds.of(context, settings.mesh is not None)
         self._budget, self._warned = budget, False
         with monitor.stage("shell pairs"):
             pairs = shell_pairs(context, thresholds.coulomb)
@@ -82,6 +92,12 @@ class Hamiltonian:
         return self._semilocal.grid_correction(self._symmetric(density))
 
     def __call__(self, density: Density) -> tuple[float, LatticeBlocks]:
+        if not self._warned and self.context.ranks.any(self._budget.exceeded):
+            self._warned = True
+            self.context.monitor.note(
+                "Not all integrals fit into memory, and the rest is recomputed in each cycle: "
+                "more nodes, or a larger scf.memory_mb, would be faster."
+            )
         density = self._symmetric(density)
         energy, operators = self._repulsion + density.trace(self._core), [self._core]
         for name, term in self.terms.items():
@@ -89,12 +105,6 @@ class Hamiltonian:
                 part, operator = term(density)
             energy += part
             operators.append(operator)
-        if not self._warned and self.context.ranks.any(self._budget.exceeded):
-            self._warned = True
-            self.context.monitor.note(
-                "Not all integrals fit into memory, and the rest is recomputed in each cycle: "
-                "more nodes, or a larger scf.memory_mb, would be faster."
-            )
         return energy, LatticeBlocks.sum(operators)
 
     def model(self, screening: dict) -> LatticeBlocks:

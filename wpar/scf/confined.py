@@ -64,7 +64,7 @@ def confine(bench: Workbench, state: State) -> State:
         return _with_cluster(bench, state, _solver(bench, state).projected(_centred(bench, state.orbitals)))
 
 
-def _remaining_symmetry(bench: Workbench, orbitals: Orbitals) -> SpaceGroup:
+def remaining_symmetry(bench: Workbench, orbitals: Orbitals) -> SpaceGroup:
     """The operations that keep the cell's atoms together, if the confined density has them."""
     whole, density = bench.system.group, bench.density(orbitals).values
     site = whole.subgroup(~np.ptp(whole.shifts, axis=1).any(axis=1))
@@ -78,7 +78,7 @@ def _remaining_symmetry(bench: Workbench, orbitals: Orbitals) -> SpaceGroup:
 def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
     settings, mesh = bench.settings, state.orbitals.mesh
     bench.monitor.note(f"The occupied functions are now confined to support.shells = {settings.shells}.")
-    solver, hamiltonian = _solver(bench, state), bench.hamiltonian(_remaining_symmetry(bench, state.orbitals))
+    solver, hamiltonian = _solver(bench, state), bench.hamiltonian(remaining_symmetry(bench, state.orbitals))
     hamiltonian.restore(state.density_bounds)
     for _ in range(settings.max_cycles):
         energy, fock = hamiltonian(bench.density(state.orbitals))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wpar.arrays import Array, dagger
-from wpar.fock.hamiltonian import Hamiltonian
+from wpar.fock.hamiltonian import Hamiltonian, Thresholds
 from wpar.fock.term import Context, Density
 from wpar.memory import Budget
 from wpar.model.mesh import Mesh
@@ -46,7 +46,10 @@ class Workbench:
         self._solver: WannierSolver | None = None
         self._shift = self.settings.shift
 
-    def hamiltonian(self, group: SpaceGroup) -> Hamiltonian:
+    def hamiltonian(
+        self, group: SpaceGroup, thresholds: Thresholds | None = None, budget: Budget | None = None
+    ) -> Hamiltonian:
+        """By default with the thresholds and the memory of the settings."""
         problem, system = self.problem, self.system
         context = Context(
             problem.crystal,
@@ -57,8 +60,9 @@ class Workbench:
             self.ranks,
             self.monitor,
         )
-        budget = Budget.of(self.settings.memory_mb, self.ranks, 1e6 * system.memory_mb)
-        return Hamiltonian(context, system.integrals, self.settings, budget)
+        thresholds = thresholds or Thresholds.of(problem, system.s_min)
+        budget = budget or Budget.of(self.settings.memory_mb, self.ranks, 1e6 * system.memory_mb)
+        return Hamiltonian(context, system.integrals, self.settings, thresholds, budget)
 
     def solver(self, mesh: Mesh) -> WannierSolver:
         if self._solver is None or self._solver.space.mesh != mesh:
