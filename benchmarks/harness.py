@@ -60,9 +60,9 @@ def timed(command, cores=1, limit=None, cwd=None):
     return text, {"seconds": seconds, "cpu_seconds": cpu, "peak_mb": usage.ru_maxrss * 1.024e-3}
 
 
-def run_wpar(path, settings=(), ranks=1, program=("-m", "wpar")):
+def run_wpar(path, settings=(), ranks=1, program=("-m", "wpar"), cores=None):
     """The figures of one fresh `wpar run`, together with its result.json."""
-    cores = min(ranks, len(os.sched_getaffinity(0)))
+    cores = cores or min(ranks, len(os.sched_getaffinity(0)))
     launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", ranks] if ranks > 1 else []
     if ranks > cores:
         launcher += ["--mca", "mpi_yield_when_idle", "1"]
@@ -74,11 +74,14 @@ def run_wpar(path, settings=(), ranks=1, program=("-m", "wpar")):
 
 
 def repeated(measure, repeats):
+    return median_of([measure() for _ in range(repeats)])
+
+
+def median_of(runs):
     """The run of median time, with the `fastest` and `slowest` times."""
-    runs = [measure() for _ in range(repeats)]
     times = [run["seconds"] for run in runs]
     median = runs[times.index(statistics.median_high(times))]
-    return median | {"fastest": min(times), "slowest": max(times), "repeats": repeats}
+    return median | {"fastest": min(times), "slowest": max(times), "repeats": len(runs)}
 
 
 def recorded(name, measure, again=False):
