@@ -86,7 +86,7 @@ def main():
         if args.cp2k and case == "lih":
             supercells = [cp2k(n, args.again) for n in CP2K_SUPERCELLS]
             for n, run in zip(CP2K_SUPERCELLS, supercells, strict=True):
-                slower = f"{run['seconds'] / ours['seconds']:.0f}"
+                slower = "" if run["energy_hartree"] is None else f"{run['seconds'] / ours['seconds']:.0f}"
                 rows.append(["", f"CP2K, {2 * n**3} atoms", *cells(run, energy), slower])
             series = [wpar(case, args.repeats, accuracy) for accuracy in ACCURACIES]
             plot({"wpar": series, "PySCF": [theirs], "CP2K": supercells}, energy)
