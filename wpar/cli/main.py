@@ -9,14 +9,17 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from importlib import import_module
+from pkgutil import iter_modules
 
-from wpar import __version__
+from wpar import __version__, cli
 from wpar.errors import Stopped, exit_code, message
 from wpar.machine import runtime, stopping
 from wpar.machine.launchers import launch
 
-COMMANDS = ("run", "check", "init", "bands", "export", "born", "scan", "collect")
-RESUMABLE = ("run", "born", "scan")
+# Each module of this package is a command, but for these.
+_SUPPORT = ("main", "options")
+COMMANDS = tuple(found.name for found in iter_modules(cli.__path__) if found.name not in _SUPPORT)
+RESUMABLE = ("run", "born", "scan", "relax", "phonons", "elastic", "mp2", "increments")
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:

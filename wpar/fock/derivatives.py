@@ -1,0 +1,25 @@
+"""First derivatives of an energy per cell, by the atoms' positions and by a strain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wpar.machine.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """A term gives one rank's skeleton: only its sum over the ranks and its symmetric part count."""
+
+    gradient: Array  # (atoms, 3): ∂E/∂R in hartree/bohr, each atom moving with its translates
+    strain: Array  # (3, 3): ∂E/∂ε in hartree, with r → (1 + ε) r for the lattice and the atoms
+
+    @staticmethod
+    def zero(atoms: int) -> "Derivatives":
+        return Derivatives(np.zeros((atoms, 3)), np.zeros((3, 3)))
+
+    def __add__(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(self.gradient + other.gradient, self.strain + other.strain)
+
+    def __mul__(self, factor: float) -> "Derivatives":
+        return Derivatives(factor * self.gradient, factor * self.strain)
