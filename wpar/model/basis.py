@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from wpar.machine.arrays import Array
-from wpar.model.crystal import Crystal
+from wpar.model.crystal import VARIANT, Crystal, element_of
 from wpar.model.potentials import SemiLocal
 
 MAX_ANGULAR_MOMENTUM = 4
@@ -40,8 +40,8 @@ class Shell:
 class Basis:
     """The K functions of one cell: atom by atom, and on each atom shell by shell.
 
-    `numbers` are the atoms' atomic numbers. `shells` maps each atomic number to its shells, which
-    are sorted by angular momentum. p functions run x, y, z and higher ones from m = -l to l.
+    `numbers` are `Crystal.species`: atomic numbers, unless an element has several bases. `shells` maps each to
+    its shells, which are sorted by angular momentum. p functions run x, y, z, and higher ones from -l to l.
     """
 
     name: str
@@ -84,7 +84,10 @@ class Basis:
 
         numbers = [self.numbers[atom] for atom in atoms]
         ghosts = [crystal is not None and bool(crystal.ghosts[atom]) for atom in atoms]
-        labels = ["GHOST-" * ghost + ELEMENTS[z] for z, ghost in zip(numbers, ghosts, strict=True)]
+        labels = [
+            "GHOST-" * ghost + ELEMENTS[element_of(number)] + str(number // VARIANT or "")
+            for number, ghost in zip(numbers, ghosts, strict=True)
+        ]
         shells = {
             label: [
                 [shell.angular, *zip(shell.exponents, shell.coefficients, strict=True)]
@@ -93,9 +96,9 @@ class Basis:
             for label, number in set(zip(labels, numbers, strict=True))
         }
         tables: dict[str, dict[str, Any]] = {}
-        for z, potential in crystal.potentials.items() if crystal else ():
-            if ELEMENTS[z] in shells:
+        for label, number, ghost in set(zip(labels, numbers, ghosts, strict=True)):
+            if crystal and not ghost and (potential := crystal.potentials.get(element_of(number))):
                 table = tables.setdefault("ecp" if isinstance(potential, SemiLocal) else "pseudo", {})
-                table[ELEMENTS[z]] = potential.for_pyscf()
+                table[label] = potential.for_pyscf()
         sites = [(label, tuple(xyz)) for label, xyz in zip(labels, positions, strict=True)]
         return gto.M(atom=sites, basis=shells, unit="bohr", spin=None, verbose=0, **tables)

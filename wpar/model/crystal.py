@@ -10,6 +10,12 @@ from wpar.machine.arrays import Array
 from wpar.model.lattice import nearest_image, padded
 from wpar.model.potentials import Potential
 
+VARIANT = 1000  # a species is an atomic number, plus this for each further basis of its element
+
+
+def element_of(species: int) -> int:
+    return species % VARIANT
+
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
@@ -21,9 +27,10 @@ class Crystal:
     moments: Array = field(default_factory=lambda: np.zeros(0))  # each atom's starting spin; by default 0
     ghosts: Array = field(default_factory=lambda: np.zeros(0, bool))  # which atoms are only a basis
     potentials: Mapping[int, Potential] = field(default_factory=dict)  # by atomic number; not on ghosts
+    variants: Array = field(default_factory=lambda: np.zeros(0, np.int64))  # which of its element's bases
 
     def __post_init__(self) -> None:
-        for name, kind in (("moments", float), ("ghosts", bool)):
+        for name, kind in (("moments", float), ("ghosts", bool), ("variants", np.int64)):
             given = np.asarray(getattr(self, name), kind)
             object.__setattr__(self, name, given if given.size else np.zeros(len(self.numbers), kind))
             assert len(getattr(self, name)) == len(self.numbers), f"{name} must have one entry per atom"
@@ -47,10 +54,15 @@ class Crystal:
         """The cell's up electrons less its down electrons."""
         return round(float(self.moments.sum()))
 
+    @property
+    def species(self) -> Array:
+        """Each atom's key in `Basis.shells`."""
+        return self.numbers + VARIANT * self.variants
+
     @cached_property
     def kinds(self) -> Array:
-        """A whole number for each atom, the same for those of one element, ghost or not, and moment."""
-        states = np.column_stack([self.ghosts, self.moments.round(6) + 0.0])
+        """A whole number for each atom, the same for those of one species, ghost or not, and moment."""
+        states = np.column_stack([self.variants, self.ghosts, self.moments.round(6) + 0.0])
         return self.numbers + 128 * np.unique(states, axis=0, return_inverse=True)[1].ravel()
 
     def only(self, atoms: Array) -> "Crystal":
@@ -61,6 +73,7 @@ class Crystal:
             positions=self.positions[atoms],
             moments=self.moments[atoms],
             ghosts=self.ghosts[atoms],
+            variants=self.variants[atoms],
         )
 
     @cached_property

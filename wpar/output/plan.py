@@ -10,7 +10,7 @@ from wpar.model.problem import Problem
 from wpar.output.files import read_json, write_json
 from wpar.output.records import problem_from_record, problem_record, version_of
 
-FORMAT_VERSION = 2  # the newest that can be read
+FORMAT_VERSION = 3  # the newest that can be read
 PLAN = "scan.json"
 SMALLEST, LARGEST, MOST_POINTS = 0.5, 2.0, 1000
 
