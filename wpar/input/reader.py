@@ -111,7 +111,7 @@ def _crystal(source: Any, values: Values) -> Crystal:
                 raise InputError(f"{key} is missing: [structure] needs lattice and atoms, or file")
         if "structure.format" in values:
             raise InputError("structure.format goes with structure.file")
-        numbers, positions, ghosts = zip(*values["structure.atoms"], strict=True)
+        numbers, positions, ghosts, *_ = zip(*values["structure.atoms"], strict=True)
         with located("structure"):
             return build_crystal(
                 values["structure.lattice"],

@@ -40,8 +40,9 @@ class Shell:
 class Basis:
     """The K functions of one cell: atom by atom, and on each atom shell by shell.
 
-    `numbers` are `Crystal.species`: atomic numbers, unless an element has several bases. `shells` maps each to
-    its shells, which are sorted by angular momentum. p functions run x, y, z, and higher ones from -l to l.
+    `numbers` are `Crystal.species`: atomic numbers, unless an element has several bases. `shells` maps
+    each to its shells, which are sorted by angular momentum. p functions run x, y, z and higher ones from
+    m = -l to l.
     """
 
     name: str
