@@ -4,6 +4,7 @@ from typing import Any
 
 from wpar.input.basis.contractions import LETTERS
 from wpar.input.elements import SYMBOLS
+from wpar.model.crystal import element_of
 from wpar.model.problem import Problem
 
 
@@ -21,7 +22,7 @@ def repair_record(problem: Problem) -> dict[str, Any] | None:
                 raised = {"from": dropped.pop(), "to": added[0]} if added else None
                 changes.append(
                     {
-                        "element": SYMBOLS[z],
+                        "element": SYMBOLS[element_of(z)],
                         "shell": LETTERS[angular],
                         "dropped_exponents": dropped,
                         "raised_exponent": raised,

@@ -7,9 +7,10 @@ import numpy as np
 
 from wpar.input.basis.contractions import one_centre_overlap, orthogonalised, without_diffuse
 from wpar.model.basis import Basis, Shell
+from wpar.model.crystal import element_of
 from wpar.model.subshells import needed_shells
 
-Channel = tuple[int, int]  # atomic number, angular momentum
+Channel = tuple[int, int]  # species, angular momentum
 Shells = tuple[Shell, ...]
 Choice = Mapping[Channel, Shells]
 
@@ -68,7 +69,7 @@ def shortened(channel: Channel, shells: Shells, core: int = 0) -> Shells | None:
     z, angular = channel
     rest = without_diffuse(shells, float(np.nextafter(smallest, np.inf)))
     # An element that has only ghosts, or only one outer electron, still keeps a function.
-    needed = max(needed_shells(z, angular, core), angular == 0)
+    needed = max(needed_shells(element_of(z), angular, core), angular == 0)
     return rest if len(rest) >= min(needed, len(shells)) else None
 
 

@@ -22,7 +22,7 @@ def needless_cut(problem: Problem) -> Basis | None:
     cell = snapped(primitive(problem.crystal).compacted())
     uncut = Problem(
         cell,
-        replace(whole, numbers=tuple(map(int, cell.numbers))),
+        replace(whole, numbers=tuple(map(int, cell.species))),
         replace(problem.settings, mesh=(1,) * cell.dimension, shells=None),
     )
     try:

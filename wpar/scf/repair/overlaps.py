@@ -30,7 +30,7 @@ class Overlaps:
     """Questions go to the `watched` points of the special grid, at first those where S(k) is real."""
 
     def __init__(self, crystal: Crystal) -> None:
-        self.crystal, self.numbers = crystal, tuple(map(int, crystal.numbers))
+        self.crystal, self.numbers = crystal, tuple(map(int, crystal.species))
         self._group = space_group(crystal)
         self.kpoints = special_grid(crystal, self._group)[0]
         self.real = np.abs(2 * self.kpoints - np.rint(2 * self.kpoints)).max(axis=1) < 1e-9

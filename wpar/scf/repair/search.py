@@ -32,7 +32,7 @@ def _current(ladders: Ladders) -> dict[Channel, Shells]:
 def _drop(overlaps: Overlaps, ladders: Ladders, target: float) -> bool:
     """Extend the ladders until the target is met; false if no primitive is left to drop."""
     crystal = overlaps.crystal
-    cores = {z: z - int(crystal.charges[crystal.numbers == z].max()) for z, _ in ladders}
+    cores = {z: int((crystal.numbers - crystal.charges)[crystal.species == z].min()) for z, _ in ladders}
     while not overlaps.passes(choice := _current(ladders), target):
         options = {
             key: rest for key in choice if (rest := shortened(key, choice[key], cores[key[0]])) is not None

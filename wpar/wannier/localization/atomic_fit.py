@@ -12,7 +12,7 @@ from scipy.special import gamma, gammainc, softmax
 
 from wpar.machine.arrays import Array
 from wpar.model.basis import Basis, Shell
-from wpar.model.crystal import Crystal
+from wpar.model.crystal import Crystal, element_of
 from wpar.model.harmonics import harmonics_at
 
 NEAR_BOHR = 7.0  # pieces further apart interact as point charges
@@ -42,7 +42,8 @@ def auxiliary_basis(basis: Basis) -> Basis:
     for number, own in basis.shells.items():
         top = max(shell.angular for shell in own)
         lowest = min(2 * min(min(shell.exponents) for shell in own), 0.12)
-        highest = [30.0 * number**2, 4.0 * number**2, 2.0 * number**2, max(3.0, number * (top - 1.0))]
+        z = element_of(number)
+        highest = [30.0 * z**2, 4.0 * z**2, 2.0 * z**2, max(3.0, z * (top - 1.0))]
         shells[number] = tuple(
             Shell(angular, (float(exponent),), (1.0,))
             for angular in range(max(4, min(2 * top + 1, 6)) + 1)
@@ -57,7 +58,7 @@ def _grid(basis: Basis, atom: int, neighbours: Array) -> tuple[Array, Array]:
     from pyscf.dft import gen_grid
 
     alone = basis.molecule(np.array([atom]), np.zeros((1, 3)))
-    size = (24 + 4 * round(basis.numbers[atom] ** 0.5), ANGULAR_POINTS)
+    size = (24 + 4 * round(element_of(basis.numbers[atom]) ** 0.5), ANGULAR_POINTS)
     ((points, weights),) = gen_grid.gen_atomic_grids(alone, size, prune=gen_grid.treutler_prune).values()
     distances = np.linalg.norm(points[:, None] - neighbours, axis=2) + 1e-12
     shares = softmax(-2 * distances - 4 * np.log(distances), axis=1)
