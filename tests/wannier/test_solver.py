@@ -54,7 +54,9 @@ def compare_with_dense(ranks, divisions):
             frame.mesh, state.fock, overlap_of(problem), coefficients[..., :count]
         )
         resolvent = (
-            Resolvent(team, team.take(trial.blocks[:, :, 2:], slice(2, size), size)) if count == 2 else None
+            Resolvent.of(team, team.take(trial.blocks[:, :, 2:], slice(2, size), size))
+            if count == 2
+            else None
         )
         penalty = Penalty(frame.space, trial.blocks, count, SHIFT, resolvent)
         own = penalty.to_rows(team.identity(size)[None, :, :count])

@@ -9,6 +9,7 @@ import numpy as np
 from wpar.machine.arrays import Array
 
 LONGEST = 1 << 26  # numbers in one call; complex ones stay below 2 GB, where some MPIs fail too
+SHORTEST = 2048  # numbers of all ranks, up to which one call that gathers them beats two that add
 
 
 def _rounds(count: int) -> Iterator[slice]:
@@ -23,6 +24,10 @@ def spread(comm: Any, array: Array) -> None:
 
 def total(comm: Any, array: Array) -> Array:
     """Not by Allreduce, which may leave different last bits on different ranks."""
+    if array.size * comm.size <= SHORTEST:
+        parts = np.empty((comm.size, *array.shape), array.dtype)
+        comm.Allgather(array, parts)
+        return np.asarray(parts.cumsum(axis=0, dtype=array.dtype)[-1])  # in the same order everywhere
     result = np.empty_like(array)
     for part in _rounds(array.size):
         comm.Reduce(array.reshape(-1)[part], result.reshape(-1)[part], root=0)

@@ -49,7 +49,7 @@ class Ranks:
     def sum(self, part: Array | float, dtype: type = float) -> Array:
         """The sum over the ranks, as numbers of `dtype`."""
         own: Array = np.asarray(part).astype(dtype, order="C", casting="same_kind", copy=False)
-        self.enter("sum", own.dtype.name, own.shape)
+        self.enter("sum", own.dtype, own.shape)
         return own if self.size == 1 else messages.total(self.comm, own)
 
     def gather(self, item: T) -> list[T]:
@@ -73,7 +73,7 @@ class Ranks:
     def exchange(self, sent: Array, counts: Array, dtype: type) -> tuple[Array, Array]:
         """Send each rank its `counts` of the flat `sent`; returns what came, and how much from each."""
         own: Array = sent.astype(dtype, order="C", casting="same_kind", copy=False)
-        self.enter("exchange", own.dtype.name)
+        self.enter("exchange", own.dtype)
         if self.size == 1:
             return own, counts
         told = np.column_stack([counts, np.full(self.size, counts.max())]).astype(np.int64)
@@ -131,6 +131,17 @@ class Ranks:
             return self
         self.enter("node")
         return Ranks(messages.kept(self.comm, "node", lambda: messages.on_node(self.comm)))
+
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """For work in which the ranks do not all meet: one of wpar's errors on any is raised on all."""
+        failure = None
+        try:
+            yield
+        except WparError as error:
+            failure = error
+        if self.any(failure is not None):
+            raise next(filter(None, self.gather(failure)))
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:

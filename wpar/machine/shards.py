@@ -57,7 +57,7 @@ class Move:
 
     def __call__(self, own: Array, dtype: type) -> Array:
         rest = own.shape[len(self._have) :]
-        self._ranks.enter("move", np.dtype(dtype).name, rest)
+        self._ranks.enter("move", np.dtype(dtype), rest)
         if own.shape != (*extent(self._have), *rest):
             raise ValueError(f"an array of shape {own.shape} does not fill the box {self._have}")
         if self._idle or self._ranks.size == 1:

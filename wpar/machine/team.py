@@ -40,7 +40,7 @@ class Team:
         return stack
 
     def _heights(self, call: str, *stacks: Array) -> list[int]:
-        self.ranks.enter(call, *((len(stack), stack.shape[2], stack.dtype.name) for stack in stacks))
+        self.ranks.enter(call, *((len(stack), stack.shape[2], stack.dtype) for stack in stacks))
         return self.ranks.sum(np.array([stack.shape[1] for stack in stacks]), np.int64).tolist()
 
     def _each(self, function: Callable[..., Array], shape: tuple[int, int], *stacks: Array) -> Array:

@@ -93,6 +93,7 @@ class ClusterSolver:
         operator, factor = self._without_edge_states(operator, lift, functions)
         rows, metric, mine = operator[self._mine], self._overlap[self._mine], self._mine
         pencil = Pencil(
+            ranks=ranks,
             operator=lambda x: (rows @ ranks.concatenate(x.T)).T,
             metric=lambda x: (metric @ ranks.concatenate(x.T)).T,
             preconditioner=lambda x: (

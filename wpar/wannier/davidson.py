@@ -1,5 +1,6 @@
 """SLEPc's generalised Davidson solver on distributed shell matrices. Its options prefix is `wpar_`."""
 
+import re
 from contextlib import ExitStack
 from typing import Any
 
@@ -46,9 +47,8 @@ def _knowing(function: Product, basis: Array, ranks: Ranks) -> Product:
 
 
 class Davidson:
-    def __init__(self, ranks: Ranks, options: str = "") -> None:
-        self._ranks, self._options = ranks, options
-        self.iterations = 0
+    def __init__(self, options: str = "") -> None:
+        self._options = options
 
     def _apply_options(self, solver: Any, cleanup: ExitStack) -> None:
         """The input's options hold for this solve only; those of PETSC_OPTIONS stay."""
@@ -61,20 +61,18 @@ class Davidson:
                     cleanup.callback(database.delValue, name)
             solver.setFromOptions()
         except PETSc.Error as error:
-            reason = str(error).strip().splitlines()[-1].removeprefix(f"[{self._ranks.rank}]").strip()
+            reason = re.sub(r"^\[\d+\]", "", str(error).strip().splitlines()[-1]).strip()
             raise InputError(f"scf.petsc_options: PETSc refuses them: {reason}") from None
 
     def __call__(self, pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:
-        comm, (count, rows) = self._ranks.comm, start.shape
-        start = (
-            self._ranks.agreed(np.linalg.inv(np.linalg.cholesky(self._ranks.sum(start @ start.T)))) @ start
-        )
-        product = pencil.operator if pencil.metric else _knowing(pencil.operator, start, self._ranks)
+        ranks, comm, (count, rows) = pencil.ranks, pencil.ranks.comm, start.shape
+        start = ranks.agreed(np.linalg.inv(np.linalg.cholesky(ranks.sum(start @ start.T)))) @ start
+        product = pencil.operator if pencil.metric else _knowing(pencil.operator, start, ranks)
         # Davidson needs room for its search space, and fails if every start vector converges at once.
         # Spare rows with a high eigenvalue, one of which joins the start vectors, take care of both.
-        room, size = 4 * count + 12, sum(self._ranks.gather(rows))
+        room, size = 4 * count + 12, sum(ranks.gather(rows))
         spare = max(1, room + 1 - size)
-        start = np.pad(start, ((0, 1), (0, spare if self._ranks.rank == 0 else 0)))
+        start = np.pad(start, ((0, 1), (0, spare if ranks.rank == 0 else 0)))
         start[-1, rows : rows + 1] = 1.0
         sizes = ((start.shape[1], size + spare),) * 2
         # Parallel objects are destroyed here, by all ranks together, and never by the garbage collector.
@@ -118,9 +116,8 @@ class Davidson:
             for vector, values in zip(vectors, start, strict=True):
                 vector.array_w[:] = values
             solver.setInitialSpace(vectors)
-            self._ranks.enter("Davidson", count, tolerance)
+            ranks.enter("Davidson", count, tolerance)
             solver.solve()
-            self.iterations += solver.getIterationNumber()
             if solver.getConverged() < count:
                 raise ConvergenceError(
                     f"SLEPc converged {solver.getConverged()} of {count} eigenpairs in "

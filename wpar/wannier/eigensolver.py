@@ -18,6 +18,7 @@ Product = Callable[[Array], Array]
 class Pencil:
     """Symmetric matrices, as collective functions of this rank's rows of vectors (n, rows)."""
 
+    ranks: Ranks
     operator: Product
     preconditioner: Product
     ceiling: float  # above all wanted eigenvalues
@@ -39,7 +40,7 @@ def eigensolver(ranks: Ranks, petsc_options: str = "") -> Eigensolver:
         return lobpcg
     from wpar.wannier.davidson import Davidson
 
-    return Davidson(ranks, petsc_options)
+    return Davidson(petsc_options)
 
 
 def lobpcg(pencil: Pencil, start: Array, tolerance: float) -> tuple[Array, Array]:

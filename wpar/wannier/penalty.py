@@ -13,6 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from wpar.machine.arrays import Array, nearest_unitary
+from wpar.wannier.crews import Crews, crew_count
 from wpar.wannier.eigensolver import Eigensolver, Pencil
 from wpar.wannier.resolvent import Resolvent
 from wpar.wannier.space import Space
@@ -65,6 +66,7 @@ class Penalty:
             return self._space.ranks.sum(x @ own.T) @ own
 
         return Pencil(
+            ranks=self._space.ranks,
             operator=lambda x: self.to_rows(self._cyclic(self.from_rows(x))) - self._shift * on_own(x),
             preconditioner=lambda x: self.to_rows(self._inverse(energy, self.from_rows(x))) + on_own(x),
             ceiling=self._shift,
@@ -84,16 +86,44 @@ class Penalty:
         the estimate for each. The vectors of a slice come back rotated to match those combinations.
         """
         energies, combinations = pseudocanonical
-        values, vectors = np.empty(self._count), np.empty_like(start)
-        for members in _slices(energies, self._resolvent is not None):
-            pause()
-            own = self.to_rows(combinations[:, :, members])
-            pencil = self.pencil(own, float(energies[members].mean()))
-            values[members], found = solver(pencil, self.to_rows(start[:, :, members]), tolerance)
-            vectors[:, :, members] = self.from_rows(
-                nearest_unitary(self._space.ranks.sum(own @ found.T)) @ found
+        slices = _slices(energies, self._resolvent is not None)
+        crews = Crews(self._space, crew_count(self._space, len(slices)))
+        penalty, mine = self._copy(crews), slices[crews.share(len(slices))]
+        first, last = mine[0].start, mine[-1].stop
+        deal = crews.dealing(slice(first, last), self._count)
+        own, start = (deal(np.broadcast_to(x, start.shape), x.dtype.type) for x in (combinations, start))
+        values, vectors = np.zeros(self._count), np.empty_like(start)
+
+        def solve(members: slice) -> None:
+            columns = np.s_[:, :, members.start - first : members.stop - first]
+            values[members], vectors[columns] = penalty._slice(
+                solver, float(energies[members].mean()), own[columns], start[columns], tolerance
             )
-        return values, vectors
+
+        for turn in range(-(-len(slices) // crews.count)):
+            pause()
+            with self._space.ranks.sharing_errors():
+                if turn < len(mine):
+                    solve(mine[turn])
+        values = self._space.ranks.sum(values * (crews.space.ranks.rank == 0))
+        return values, deal.reversed()(vectors, vectors.dtype.type)
+
+    def _copy(self, crews: Crews) -> "Penalty":
+        """The same matrix, split over this rank's crew."""
+        if crews.count == 1:
+            return self
+        space, resolvent = crews.space, self._resolvent
+        if resolvent is not None:
+            energies = self._space.at_all_points(resolvent.energies)[space.points]
+            resolvent = Resolvent(space.team, energies, crews.copy(resolvent.vectors))
+        return Penalty(space, crews.copy(self._blocks), self._count, self._shift, resolvent)
+
+    def _slice(
+        self, solver: Eigensolver, energy: float, combinations: Array, start: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        own = self.to_rows(combinations)
+        values, found = solver(self.pencil(own, energy), self.to_rows(start), tolerance)
+        return values, self.from_rows(nearest_unitary(self._space.ranks.sum(own @ found.T)) @ found)
 
 
 def _slices(energies: Array, narrow: bool) -> list[slice]:

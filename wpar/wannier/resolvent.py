@@ -11,10 +11,13 @@ LEAST_DISTANCE = 1e-3  # hartree
 class Resolvent:
     """From the spectrum of F among the virtual functions, so that one factorisation serves every ε."""
 
-    def __init__(self, team: Team, virtual_block: Array) -> None:
-        self._team = team
-        self.energies, self.vectors = team.eigh(virtual_block)
-        self._own = self.energies[:, team.rows(virtual_block.shape[2]), None]
+    def __init__(self, team: Team, energies: Array, vectors: Array) -> None:
+        self._team, self.energies, self.vectors = team, energies, vectors
+        self._own = energies[:, team.rows(vectors.shape[2]), None]
+
+    @staticmethod
+    def of(team: Team, virtual_block: Array) -> "Resolvent":
+        return Resolvent(team, *team.eigh(virtual_block))
 
     def __call__(self, columns: Array, energies: Array | float) -> Array:
         """Each column times the resolvent at its energy, which may be one for each k-point.

@@ -116,7 +116,7 @@ class WannierSolver:
         """
         team = self._team
         energies, bands = team.eigh(self._block(trial, self._occupied, self._occupied))
-        resolvent = Resolvent(team, self._block(trial, self._virtual, self._virtual))
+        resolvent = Resolvent.of(team, self._block(trial, self._virtual, self._virtual))
         self.gap = -self._extreme(-resolvent.energies) - self._extreme(energies)
         if self.gap < 0 and lowering:
             self._held, shifts = True, -lowering * (team.indices(self.space.size) < self._count)
