@@ -66,7 +66,7 @@ def test_a_failed_run_raises_and_loads_without_numbers(tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [(None, "cannot read"), ("{", "damaged"), ("[]", "damaged"), ('{"format_version": 3}', "newer wpar")],
+    [(None, "cannot read"), ("{", "damaged"), ("[]", "damaged"), ('{"format_version": 4}', "newer wpar")],
 )
 def test_load_names_what_is_wrong(tmp_path, text, cause):
     if text is not None:

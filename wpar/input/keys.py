@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from numbers import Integral, Real
@@ -99,7 +100,8 @@ def _lattice(value: Any) -> list[list[float]]:
     return checked
 
 
-def _atoms(value: Any) -> list[tuple[int, list[float], bool]]:
+def _atoms(value: Any) -> list[tuple[int, list[float], bool, str]]:
+    """Each atom's number, its position, whether it is a ghost, and the digits that end its label."""
     entries = _items(value, 'a list of atoms, such as [["Li", 0, 0, 0]]')
     limits.enforce(len(entries), limits.ATOMS, "atoms")
     wanted = 'a symbol and three numbers, such as ["Li", 0, 0, 0]'
@@ -110,7 +112,8 @@ def _atoms(value: Any) -> list[tuple[int, list[float], bool]]:
             if not isinstance(symbol, str):
                 raise _refusal(entry, wanted)
             label, ghost = without_ghost(symbol)
-            checked.append((element(label), _vector(position, entry, wanted), ghost))
+            digits = label[len(label.rstrip("0123456789")) :]
+            checked.append((element(label), _vector(position, entry, wanted), ghost, digits))
     return checked
 
 
@@ -172,8 +175,12 @@ def canonical(key: str) -> str:
     section, _, word = folded.rpartition(".")
     if folded in KEYS:
         return folded
-    if section == "basis" and (z := find_element(word)):
-        return f"basis.{SYMBOLS[z]}"
+    if (
+        section == "basis"
+        and (label := re.fullmatch("([a-z]+)([0-9]*)", word))
+        and (z := find_element(label[1]))
+    ):
+        return f"basis.{SYMBOLS[z]}{label[2]}"
     if folded in SECTIONS:
         example = "basis.name" if folded == "basis" else next(k for k in KEYS if k.startswith(folded))
         raise InputError(f"{folded} is a section, not a key; did you mean {example}?")
@@ -192,6 +199,8 @@ def canonical(key: str) -> str:
 def checked(key: str, value: Any) -> Any:
     """The value of a canonical key in the form that the program uses."""
     with located(key):
+        if key not in KEYS and key.startswith("basis.") and isinstance(value, str) and "\n" in value.strip():
+            return value  # the set itself
         return KEYS.get(key, _name)(value)
 
 

@@ -57,6 +57,7 @@ class Problem:
     repair: Repair | None = None
     settled: bool = False  # the basis stays as it is, so that energies can be compared with earlier ones
     cutoff: Cutoff | None = None
+    remarks: tuple[str, ...] = ()  # for the log, on how a CRYSTAL deck was read; not stored
 
     @property
     def given_basis(self) -> Basis:

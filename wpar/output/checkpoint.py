@@ -13,11 +13,11 @@ from wpar.machine.shards import Shard
 from wpar.model.problem import Problem
 from wpar.output import hdf5
 from wpar.output.files import beside, check_version, rename, sync, writing
-from wpar.output.records import Record, problem_from_record, problem_record
+from wpar.output.records import Record, problem_from_record, problem_record, version_of
 from wpar.output.states import state_from_record, state_from_version_1, state_record
 from wpar.scf.state import State
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # the newest that can be read
 CURRENT, PREVIOUS = "checkpoint.h5", "checkpoint.previous.h5"
 
 
@@ -112,7 +112,7 @@ class Writer:
     def write(self, checkpoint: Checkpoint) -> None:
         state, arrays = state_record(checkpoint.state)
         header = {
-            "format_version": FORMAT_VERSION,
+            "format_version": max(2, version_of(checkpoint.problem)),
             "wpar_version": __version__,
             "input": problem_record(checkpoint.problem),
             "state": state,

@@ -49,8 +49,10 @@ def _basis_from_record(record: Record, numbers: list[int]) -> Basis:
 
 
 def version_of(problem: Problem) -> int:
-    """The format version of a file with this problem: readers of version 1 would take 2 for another."""
+    """The format version of a file with this problem: readers of an earlier one would take it for another."""
     crystal = problem.crystal
+    if crystal.variants.any():
+        return 3
     return 2 if crystal.moments.any() or crystal.ghosts.any() or crystal.potentials else 1
 
 
@@ -63,8 +65,8 @@ def problem_record(problem: Problem) -> Record:
         "basis": _basis_record(problem.basis),
         "settings": asdict(problem.settings),
     }
-    for name, values in (("moments", problem.crystal.moments), ("ghosts", problem.crystal.ghosts)):
-        if values.any():
+    for name in ("moments", "ghosts", "variants"):
+        if (values := getattr(problem.crystal, name)).any():
             record[name] = values
     if problem.crystal.potentials:
         record["potentials"] = {str(z): asdict(one) for z, one in problem.crystal.potentials.items()}
@@ -74,19 +76,15 @@ def problem_record(problem: Problem) -> Record:
 
 
 def problem_from_record(record: Record) -> Problem:
-    numbers, given = record["atomic_numbers"], record.get("given_basis")
-    arrays = (record["lattice_bohr"], numbers, record["positions_bohr"])
+    given = record.get("given_basis")
+    arrays = (record["lattice_bohr"], record["atomic_numbers"], record["positions_bohr"])
     lattice, atomic_numbers, positions = map(np.array, arrays)
     potentials = {int(z): _potential_from_record(one) for z, one in record.get("potentials", {}).items()}
+    moments, ghosts, variants = (record.get(name, ()) for name in ("moments", "ghosts", "variants"))
+    crystal = Crystal(lattice, atomic_numbers, positions, moments, ghosts, potentials, variants)
+    numbers = crystal.species.tolist()
     return Problem(
-        Crystal(
-            lattice,
-            atomic_numbers,
-            positions,
-            record.get("moments", ()),
-            record.get("ghosts", ()),
-            potentials,
-        ),
+        crystal,
         _basis_from_record(record["basis"], numbers),
         Settings(**frozen(record["settings"])),
         record["title"],

@@ -20,7 +20,7 @@ from wpar.output.records import Record, problem_from_record, problem_record, ver
 from wpar.output.repairs import repair_record
 from wpar.scf.state import SPINS, Solution, State, of_spin
 
-FORMAT_VERSION = 2  # a closed shell with all its electrons is still written as 1
+FORMAT_VERSION = 3  # the newest that can be read; `version_of` says which is written
 RESULT = "result.json"
 
 

@@ -55,6 +55,8 @@ def _kind_differences(old: Crystal, new: Crystal) -> list[str]:
     if len(atoms := np.flatnonzero(old.ghosts != new.ghosts)):
         a = atoms[0]
         return [f"the atoms differ (atom {a + 1} is a ghost only {'there' if old.ghosts[a] else 'here'})"]
+    if len(atoms := np.flatnonzero(old.variants != new.variants)):
+        return [f"the basis differs (atom {atoms[0] + 1} has another of its element's sets)"]
     return []
 
 
