@@ -26,10 +26,10 @@ class Cluster:
         squares = decay * (atomic_widths(basis) + 1 / exponents[0])
         atoms, cells, vectors = around(bins, crystal.positions[[centre]], np.sqrt(squares.max()))[1]
         kept = np.flatnonzero((vectors**2).sum(axis=1) < squares[atoms])
-        kept = kept[np.argsort(crystal.numbers[atoms[kept]], kind="stable")]
-        self._atoms, self._cells, numbers = atoms[kept], cells[kept], crystal.numbers[atoms[kept]]
+        kept = kept[np.argsort(crystal.species[atoms[kept]], kind="stable")]
+        self._atoms, self._cells, numbers = atoms[kept], cells[kept], crystal.species[atoms[kept]]
 
-        own = [a for shell in basis.shells[crystal.numbers[centre]] for a in shell.exponents]
+        own = [a for shell in basis.shells[basis.numbers[centre]] for a in shell.exponents]
         rule = radial_rule(exponents[1] + 2 * max(own), np.sqrt(decay / exponents[0]))
         neighbours = [
             Neighbours(basis.shells[z], vectors[kept[numbers == z]], rule[0], len(potential.channels) - 1)
