@@ -128,8 +128,8 @@ def test_a_dilute_chain_has_the_energy_of_the_molecule(xc):
     ("name", "cause"),
     [
         ("wb97m-v", "non-local correlation"),
-        ("b3lyp-d3bj", "dispersion"),
-        ("b97-d", "dispersion"),
+        ("b3lyp-d3mbj", "dispersion"),
+        ("gga_xc_b97_d", "dispersion"),
         ("scanl", "Laplacian"),
         ("gga_x_lb", "without an energy"),
         ("pbee", "did you mean 'pbe'"),

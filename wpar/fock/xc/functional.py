@@ -13,6 +13,7 @@ import numpy as np
 from wpar.errors import InputError
 from wpar.fock.xc.names import for_libxc, unknown
 from wpar.machine.arrays import Array
+from wpar.model.method import B97_D, Method
 
 LONGEST_NAME = 300
 
@@ -99,7 +100,8 @@ def _lack(name: str, kind: int = 0, flags: int = _HAS_ENERGY | _HAS_POTENTIAL | 
     """Why wpar cannot honour a functional; empty if it can."""
     reasons = {
         "needs non-local correlation, which wpar lacks": flags & _VV10 or _NON_LOCAL.search(name),
-        "needs a dispersion correction, which wpar lacks": _DISPERSION.search(name),
+        "needs a dispersion correction other than a final -d2, -d3, -d3bj or -d4": _DISPERSION.search(name)
+        and name != B97_D.upper(),
         "is a kinetic-energy functional": kind == _KINETIC,
         "is a potential without an energy": not (flags & _HAS_ENERGY and flags & _HAS_POTENTIAL),
         "needs the Laplacian of the density, which wpar lacks": flags & _LAPLACIAN,
@@ -173,8 +175,8 @@ def _from_libxc(name: str) -> Functional:
 
 
 @cache
-def functional(name: str) -> Functional:
-    """The functional of that name, or an `InputError` that says why wpar cannot use it."""
+def uncorrected(name: str) -> Functional:
+    """For a name without a dispersion correction."""
     code = name.strip().upper()
     if code == "HF":
         return Functional(code, full=1.0)
@@ -184,3 +186,12 @@ def functional(name: str) -> Functional:
         return _from_libxc(code)
     except InputError as error:
         raise InputError(str(error).replace(repr(code), repr(name), 1)) from None
+
+
+def functional(xc: str) -> Functional:
+    """The functional of `method.xc`, or an `InputError` that says why wpar cannot use it."""
+    method = Method.of(xc)
+    found = uncorrected(xc)
+    if B97_D.upper() in found.parts and not method.correction:
+        raise InputError(f"method.xc: {xc!r} needs a dispersion correction, as in b97-d or b97-d3bj")
+    return found

@@ -1,0 +1,1 @@
+"""Grimme's dispersion corrections, which depend on the nuclei alone."""

@@ -1,0 +1,126 @@
+"""One rank's part of a correction's lattice sum, faded out towards a radius."""
+
+from collections.abc import Callable
+from importlib import import_module
+
+import numpy as np
+from scipy.special import expit
+
+from wpar.fock.derivatives import Derivatives
+from wpar.fock.dispersion.correction import Correction
+from wpar.machine.arrays import Array
+from wpar.machine.ranks import Ranks
+from wpar.model.bins import Bins, around
+from wpar.model.crystal import Crystal
+from wpar.model.lattice import reduction
+from wpar.model.symmetry import open_directions
+from wpar.model.units import ANGSTROM_PER_BOHR
+
+FADE = 0.4  # of the radius; the same for all radii, so that what is left out is a series in 1/radius
+C6_UNIT = (10 / ANGSTROM_PER_BOHR) ** 6 / 2625499.6394799  # J nm⁶/mol in hartree bohr⁶
+COORDINATION_BOHR = {"d3": 40.0, "d3bj": 40.0, "d4": 30.0}  # the packages' own; D3's sum has no limit
+_DAMPINGS = {
+    "d3": ("dftd3.interface", "ZeroDampingParam"),
+    "d3bj": ("dftd3.interface", "RationalDampingParam"),
+    "d4": ("dftd4.interface", "DampingParam"),
+}
+# The packages sum over a box in three dimensions. A wide one ends all sums, but dftd4 gets its charges
+# from an Ewald sum with few terms, which needs a cell that is not much longer than it is wide.
+WIDE_BOHR, NARROW_BOHR, BOX_STEP_BOHR = 500.0, 35.0, 10.0
+LONGEST_CELL = 3.0
+
+# (atom, partners, their cells, distances) → the pairs' energies, and the slopes of their logarithms
+Law = Callable[[int, Array, Array, Array], tuple[Array, Array]]
+
+
+def _pairs(bins: Bins, places: Array, law: Law, radius: float, ranks: Ranks) -> tuple[float, Derivatives]:
+    """The sum for the first points of the bins, which are at `places`, with the fade of the packages."""
+    energy, found = 0.0, Derivatives.zero(len(places))
+    for atom in range(len(places))[ranks.share(len(places))]:
+        others, cells, vectors = around(bins, places[[atom]], radius)[1]
+        r = np.sqrt(np.einsum("ni,ni->n", vectors, vectors))
+        r[r < 1e-6] = radius  # the atom itself fades out
+        whole, slope = law(atom, others, cells, r)
+        x = np.minimum((radius - r) / (FADE * radius), 1.0)
+        fade = x * x * x * (10 - 15 * x + 6 * x * x)
+        energy += 0.5 * whole @ fade
+        pulls = (whole * (fade * slope - 30 * (x * (1 - x)) ** 2 / (FADE * radius)) / r)[:, None] * vectors
+        found.gradient[atom] = -pulls.sum(axis=0)
+        found.strain[:] += 0.5 * pulls.T @ vectors
+    return float(energy), found
+
+
+class PairSum:
+    """D2: -s6 Σ √(C6 C6') r⁻⁶ / (1 + exp(-d (r/(R + R') - 1))) over the pairs."""
+
+    def __init__(self, crystal: Crystal, correction: Correction, ranks: Ranks) -> None:
+        self._places, self._parameters, self._ranks = crystal.positions, correction.parameters, ranks
+        self._bins = Bins.of(crystal.lattice, crystal.positions)
+        c6, radii = np.array([correction.elements[z] for z in crystal.numbers.tolist()]).T
+        self._roots, self._radii = np.sqrt(C6_UNIT * c6), radii / ANGSTROM_PER_BOHR
+
+    def _law(self, atom: int, others: Array, cells: Array, r: Array) -> tuple[Array, Array]:
+        contact, steepness = self._radii[atom] + self._radii[others], self._parameters["d"]
+        damping = expit(steepness * (r / contact - 1))
+        strength = self._parameters["s6"] * self._roots[atom] * self._roots[others]
+        return -strength * damping / r**6, steepness / contact * (1 - damping) - 6 / r
+
+    def __call__(self, radius: float, with_derivatives: bool) -> tuple[float, Derivatives]:
+        return _pairs(self._bins, self._places, self._law, radius, self._ranks)
+
+
+def _box(crystal: Crystal, compact: bool) -> tuple[Array, Array]:
+    """A cell with three rows, which may be a `compact` supercell, and its atoms (copies, atoms, 3)."""
+    rows, normals = reduction(crystal.lattice) @ crystal.lattice, open_directions(crystal)
+    widths = np.ptp(crystal.positions @ normals.T, axis=0) + (NARROW_BOHR if compact else WIDE_BOHR)
+    # In steps, so that a small move of the atoms leaves the box as it is.
+    widths = BOX_STEP_BOHR * np.ceil(widths / BOX_STEP_BOHR)
+    middle = 0.5 * np.sum([end(crystal.positions @ normals.T, axis=0) for end in (np.min, np.max)], axis=0)
+    positions = crystal.positions + (0.5 * widths - middle) @ normals
+    lengths, copies = np.linalg.norm(rows, axis=1), np.ones(len(rows), int)
+    if compact:
+        copies = np.ceil(np.append(lengths, widths).max() / (LONGEST_CELL * lengths) - 0.01).astype(int)
+    cells = np.array(list(np.ndindex(*copies))) @ rows
+    return np.vstack([copies[:, None] * rows, widths[:, None] * normals]), cells[:, None] + positions
+
+
+class PackageSum:
+    """The pairs or the `triples` of D3 or D4, from the packages dftd3 and dftd4."""
+
+    def __init__(self, crystal: Crystal, correction: Correction, ranks: Ranks, triples: bool) -> None:
+        self._crystal, self._ranks, self._triples = crystal, ranks, triples
+        self._coordination = COORDINATION_BOHR[correction.kind]
+        package, damping = _DAMPINGS[correction.kind]
+        interface = import_module(package)
+        parameters = correction.parameters | ({"s6": 0.0, "s8": 0.0} if triples else {"s9": 0.0})
+        self._damping = getattr(interface, damping)(**parameters)
+        charged = correction.kind == "d4" and not triples
+        rows, self._positions = _box(crystal, compact=charged)
+        numbers, positions = np.tile(crystal.numbers, len(self._positions)), self._positions.reshape(-1, 3)
+        self._model = interface.DispersionModel(numbers, positions, lattice=rows, periodic=np.ones(3, bool))
+        self._images = Bins.of(rows, positions) if charged and crystal.dimension < 3 else None
+        if self._images is not None:
+            self._c6 = parameters["s6"] * self._model.get_properties()["c6 coefficients"]
+        self._model.set_work_partition(ranks.rank, ranks.size)
+
+    def _across(self, atom: int, others: Array, cells: Array, r: Array) -> tuple[Array, Array]:
+        """What cancels the attraction of the images in a narrow box, to leading order."""
+        return cells[:, self._crystal.dimension :].any(axis=1) * self._c6[atom, others] / r**6, -6 / r
+
+    def __call__(self, radius: float, with_derivatives: bool) -> tuple[float, Derivatives]:
+        crystal, copies = self._crystal, len(self._positions)
+        radii = (1.0, radius) if self._triples else (radius, 1.0)
+        self._model.set_realspace_cutoff(*radii, self._coordination, *(FADE * each for each in radii))
+        given = self._model.get_dispersion(self._damping, with_derivatives)
+        energy, found = 0.0, Derivatives.zero(len(crystal.numbers))
+        if self._images is not None:
+            energy, found = _pairs(self._images, self._positions[0], self._across, radius, self._ranks)
+        if with_derivatives:
+            found += Derivatives(
+                given["gradient"].reshape(copies, -1, 3).mean(axis=0), given["virial"] / copies
+            )
+        # Across a slab or chain only the atoms are strained, and not the box.
+        along = np.linalg.pinv(crystal.lattice) @ crystal.lattice
+        across = found.gradient.T @ crystal.positions @ (np.eye(3) - along)
+        strain = along @ found.strain @ along + across + (along @ across).T
+        return energy + float(given["energy"]) / copies, Derivatives(found.gradient, strain)
