@@ -5,10 +5,12 @@ from running import mpirun
 
 SCRIPT = """
 import numpy as np, scipy.linalg
+import wpar.machine.team
 from wpar.machine.arrays import dagger, nearest_unitary
 from wpar.machine.team import Team
 from wpar.machine.world import world
 
+wpar.machine.team.SMALL = {small}
 team, random = Team(world()), np.random.default_rng(0)
 own = lambda stack: stack[:, team.rows(stack.shape[1])]
 for size, count, dtype in [(1, 1, "d"), (2, 1, "D"), (5, 3, "F"), (7, 2, "f"), (37, 11, "D"), (90, 70, "d")]:
@@ -37,6 +39,6 @@ for size, count, dtype in [(1, 1, "d"), (2, 1, "D"), (5, 3, "F"), (7, 2, "f"), (
 """
 
 
-@pytest.mark.parametrize("ranks", [1, 3, 4])
-def test_a_team_gives_numpys_results(ranks):
-    mpirun(SCRIPT, ranks, timeout=120)
+@pytest.mark.parametrize(("ranks", "small"), [(1, 0), (3, 0), (4, 0), (3, 10**6), (4, 100)])
+def test_a_team_gives_numpys_results(ranks, small):
+    mpirun(SCRIPT.format(small=small), ranks, timeout=120)

@@ -1,7 +1,7 @@
 """Dense algebra on stacks of matrices (nk, rows, columns) whose rows are split over a team of ranks.
 
-A team of one uses NumPy, and a larger one ScaLAPACK. Columns are never split, so picking or scaling
-columns needs no call. Every method that takes a stack is collective over the team.
+A team of one uses NumPy, and a larger one ScaLAPACK, unless the matrices are small. Columns are never split,
+so picking or scaling columns needs no call. Every method that takes a stack is collective over the team.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,11 @@ import numpy as np
 
 from wpar.machine import messages, scalapack
 from wpar.machine.arrays import Array, dagger
+from wpar.machine.gathering import Gathering
 from wpar.machine.ranks import Ranks
 
 LARGE = 100  # rows, from which LAPACK's own route to a pencil's eigenvalues beats that for a whole stack
+SMALL = 1 << 18  # elements, up to which a rank fetches a whole factor
 
 
 class Team:
@@ -50,9 +52,13 @@ class Team:
             out[k] = function(*(stack[k % len(stack)].astype(dtype, copy=False) for stack in stacks))
         return out
 
+    def _engine(self, elements: int) -> scalapack.Grid | Gathering:
+        assert self._grid is not None
+        return Gathering(self.ranks.comm) if elements <= SMALL else self._grid
+
     def _shared_product(self, a: Array, b: Array, how: str) -> Array:
-        grid, (a_rows, b_rows) = self._grid, self._heights(f"product {how}", a, b)
-        assert grid is not None
+        a_rows, b_rows = self._heights(f"product {how}", a, b)
+        grid = self._engine(b_rows * b.shape[2])
         shape = (a_rows if how[0] == "N" else a.shape[2], b.shape[2] if how[1] == "N" else b_rows)
         if not a_rows * b_rows * a.shape[2] * b.shape[2]:  # PBLAS refuses empty matrices
             return self._each(lambda x, y: np.zeros(1), shape, a, b)
@@ -73,9 +79,10 @@ class Team:
         return a @ b.conj().swapaxes(1, 2) if self._grid is None else self._shared_product(a, b, "NC")
 
     def adjoint(self, stack: Array) -> Array:
-        if (grid := self._grid) is None:
+        if self._grid is None:
             return dagger(stack)
         (rows,) = self._heights("adjoint", stack)
+        grid = self._engine(rows * stack.shape[2])
         return self._each(lambda matrix: grid.adjoint(matrix, rows), (stack.shape[2], rows), stack)
 
     def _recut(self, part: Array, first: int, count: int, start: int, whole: int) -> Array:
@@ -152,7 +159,9 @@ class Team:
             return series
         if self._grid is None:
             return np.linalg.inv(stack)
-        return self._each(self._grid.solve, (size, size), stack, self.identity(size, stack.dtype)[None])
+        return self._each(
+            self._engine(4 * size**2).solve, (size, size), stack, self.identity(size, stack.dtype)[None]
+        )
 
     def orthonormalized(self, stack: Array) -> Array:
         """The nearest matrices with orthonormal columns; Löwdin's orthonormalisation."""
