@@ -89,11 +89,13 @@ class WannierSolver:
         return self._team.take(trial.blocks[:, :, columns], rows, self.space.size)
 
     def _pseudocanonical(self, blocks: Array) -> tuple[Array, Array, Array]:
-        """The energies and combinations that diagonalise F in the cell, and the eigenvectors to order 1/λ."""
+        """The energies and combinations that diagonalise F in the cell, and the eigenvectors up to 1/λ²."""
         on_site = self.space.on_site(blocks)
         energies, rotation = self.space.on_site_eigh(on_site)
         self.shift = raised_shift(self.shift, energies)
-        return energies, rotation, rotation - self._team.product(blocks - on_site, rotation / self.shift)
+        first = self._team.product(on_site - blocks, rotation / self.shift)
+        second = (first * energies - self._team.product(blocks, first)) / self.shift
+        return energies, rotation, rotation + first + second
 
     def _turned(self, trial: Trial, angles: Array) -> Trial:
         """The occupied functions gain `angles` (virtual, occupied) of the others, by Cayley's rotation."""
@@ -149,8 +151,6 @@ class WannierSolver:
         team, count, size = self._team, self._count, self.space.size
         among = self._block(trial, self._occupied, self._occupied)
         energies, rotation, inside = self._pseudocanonical(among)
-        # The tolerance is far tighter than for all K, so the start has the next order in 1/λ too.
-        inside += (team.product(among, rotation - inside) - (rotation - inside) * energies) / self.shift
         # Far from self-consistency a virtual state may lie lower, and the eigenvector would jump to it.
         lowering = max(energies[-1] + CLEARANCE + self._extreme(-resolvent.energies), 0.0)
         blocks, energies = trial.blocks, energies - lowering
