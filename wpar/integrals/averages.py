@@ -32,6 +32,14 @@ class Symmetry:
         mine = np.flatnonzero(homes(links, self.ranks) == self.ranks.rank)
         return mine[self.representatives(links[mine])]
 
+    def at_home(self, links: Array) -> Array:
+        """The representatives at home here, of whole orbits of which each rank brings a part. Collective."""
+        links = links[self.representatives(links)]
+        to = homes(links, self.ranks)
+        counts = links.shape[1] * np.bincount(to, minlength=self.ranks.size)
+        came = self.ranks.exchange(links[np.argsort(to, kind="stable")].ravel(), counts, np.int64)[0]
+        return came.reshape(-1, links.shape[1])
+
     def whole(self, skeleton: PairBlocks) -> PairBlocks:
         """The totally symmetric, Hermitian part, with no link twice over all ranks. Collective."""
         folding = self._plans.get("whole", self.ranks, lambda links: Folding(self, links), skeleton.links)

@@ -100,16 +100,21 @@ def overlap_radius(basis: Basis) -> float:
     return float(np.sqrt(2 * DECAY / basis.smallest_exponent))
 
 
+def _spans(crystal: Crystal, links: Array) -> Array:
+    """The vector from each link's first atom to its second."""
+    return crystal.positions[links[:, 1]] - crystal.positions[links[:, 0]] + links[:, 2:] @ crystal.rows
+
+
 def _about_midpoints(crystal: Crystal, basis: Basis, ranks: Ranks, group: SpaceGroup) -> list[PairBlocks]:
     """The operators of `_integrate`, computed on one link of each orbit."""
     symmetry, widths = Symmetry(group, basis, ranks), atomic_widths(basis)
-    first, second, cells, vectors = crystal.neighbours(overlap_radius(basis))
+    first, second, cells, vectors = crystal.neighbours(overlap_radius(basis), ranks.share(len(widths)))
     near = (vectors**2).sum(axis=1) < DECAY * (widths[first] + widths[second])
-    links = as_links(first, second, cells)[near]
-    mine = symmetry.share(links)
-    orbits = Orbits(symmetry, links[mine])
+    orbits = Orbits(symmetry, symmetry.at_home(as_links(first, second, cells)[near]))
     values = np.zeros((6, orbits.starts[-1]))
-    _integrate(shell_table(basis), basis.offsets, orbits.links, orbits.starts, vectors[near][mine], values)
+    _integrate(
+        shell_table(basis), basis.offsets, orbits.links, orbits.starts, _spans(crystal, orbits.links), values
+    )
     operators = [orbits.expanded(row) for row in values]
     if len(group) > 1:
         lengths, parts = np.diff(operators[0].starts), [each.values for each in operators[2:5]]
@@ -123,13 +128,10 @@ def _about_midpoints(crystal: Crystal, basis: Basis, ranks: Ranks, group: SpaceG
 def pair_integrals(
     crystal: Crystal, basis: Basis, ranks: Ranks, group: SpaceGroup | None = None
 ) -> PairIntegrals:
-    """A `group` of the crystal only saves time."""
+    """A `group` of the crystal only saves time. Collective."""
     group = group or identity_group(crystal)
     overlap, kinetic, *levers, products = _about_midpoints(crystal, basis, ranks, group)
-    links, lengths = overlap.links, np.diff(overlap.starts)
-    half = 0.5 * (
-        crystal.positions[links[:, 1]] + links[:, 2:] @ crystal.rows - crystal.positions[links[:, 0]]
-    )
+    half, lengths = 0.5 * _spans(crystal, overlap.links), np.diff(overlap.starts)
     for operator, shift in zip((*levers, products), (*half.T, (half**2).sum(axis=1)), strict=True):
         operator.values[:] -= np.repeat(shift, lengths) * overlap.values
     return PairIntegrals(overlap, kinetic, tuple(levers), products)
