@@ -53,9 +53,14 @@ class Convergence:
         return stage if residual < licence * residual_tolerance(accuracy) and steady else None
 
     def needs_tighter_screening(self, residual: float) -> bool:
-        """Close to convergence, and four cycles have not halved the residual."""
+        """Close to convergence, and four cycles have not halved the residual.
+
+        One within its licence gets eight: its energy will soon be steady, unless new terms stir it up.
+        """
         self._residuals = seen = [*self._residuals, residual]
-        if self._tightened < MOST_TIGHTENINGS and len(seen) > 4 and 3e-3 > min(seen) > 0.5 * min(seen[:-4]):
+        wait = 8 if residual < FLOOR_LICENCE * residual_tolerance(self._settings.accuracy) else 4
+        stalled = len(seen) > wait and 3e-3 > min(seen) > 0.5 * min(seen[:-wait])
+        if stalled and self._tightened < MOST_TIGHTENINGS:
             self._residuals, self._tightened = [], self._tightened + 1
             return True
         return False
