@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from wpar.errors import InputError, NotAnInsulatorError
+from wpar.fock.dispersion.correction import correction_of
 from wpar.fock.xc.functional import functional
 from wpar.integrals.one_electron import PairIntegrals, pair_integrals
 from wpar.machine.monitor import Monitor
@@ -40,6 +41,7 @@ class System:
         if problem.basis.size < (most := max(problem.occupations)):
             raise InputError(f"the basis has {problem.basis.size} functions for {most} occupied orbitals")
         functional(settings.xc)
+        correction_of(settings.xc, crystal)
         whole = ranks.on_root(lambda: space_group(crystal))
         group = whole if settings.symmetry else whole.trivial()
         mesh = Mesh(settings.mesh) if settings.mesh else ranks.on_root(lambda: next(meshes(crystal, whole)))
