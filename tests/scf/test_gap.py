@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from huckel import huckel, integrals_of
 
-from wpar.machine import team
+from wpar.machine import arrays
 from wpar.machine.monitor import Monitor
 from wpar.machine.ranks import Ranks
 from wpar.model.pair_blocks import PairBlocks
@@ -26,7 +26,7 @@ def test_the_search_finds_what_a_dense_grid_does(divisions, points, occupied):
     assert found == pytest.approx(bands[:, occupied].min() - bands[:, occupied - 1].max(), abs=5e-4)
 
 
-@pytest.mark.parametrize("size", [5, team.LARGE])
+@pytest.mark.parametrize("size", [5, arrays.LARGE])
 def test_bloch_energies_are_scipys(size):
     fock, root = np.random.default_rng(size).normal(size=(2, 1, size, 2 * size)).view(complex)
     fock, overlap = fock + fock.conj().swapaxes(1, 2), root @ root.conj().swapaxes(1, 2) + np.eye(size)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+LARGE = 100  # rows, from which LAPACK's own route to a pencil's eigenvalues beats that for a whole stack
 
 
 def dagger(matrices: Array) -> Array:
@@ -37,3 +38,16 @@ def noise(seed: int, places: Array) -> Array:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):  # SplitMix64's mixing
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
     return np.sqrt(12) * (bits * 2.0**-64 - 0.5)
+
+
+def pencil_values(stack: Array, metric: Array | None = None) -> Array:
+    """The eigenvalues of each Hermitian matrix, against its `metric` if there is one."""
+    if metric is None:
+        return np.linalg.eigvalsh(stack)
+    if stack.shape[2] >= LARGE:
+        from scipy.linalg import eigh
+
+        found = [eigh(a, b, eigvals_only=True, driver="gv") for a, b in zip(stack, metric, strict=True)]
+        return np.reshape(found, stack.shape[:2])
+    factor = np.linalg.inv(np.linalg.cholesky(metric))
+    return np.linalg.eigvalsh(factor @ stack @ dagger(factor))

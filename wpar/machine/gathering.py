@@ -1,4 +1,4 @@
-"""Products of small matrices of which each rank holds a block of rows, with one message each.
+"""Algebra on small matrices of which each rank holds a block of rows, with a message or two for each call.
 
 ScaLAPACK sends a message for every panel, which takes longer than the algebra of such a matrix.
 """
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from wpar.machine import messages
-from wpar.machine.arrays import Array
+from wpar.machine.arrays import Array, pencil_values
 from wpar.machine.scalapack import block_rows
 
 
 class Gathering:
-    """The calls of `scalapack.Grid` that need no eigenvectors. One factor is whole while they last."""
+    """The calls of `scalapack.Grid`. One factor is whole while they last."""
 
     def __init__(self, comm: Any) -> None:
         self._comm, self._size = comm, comm.size
@@ -43,3 +43,17 @@ class Gathering:
     def solve(self, a: Array, b: Array) -> Array:
         """b a⁻¹ for square matrices."""
         return np.linalg.solve(self._whole(a, a.shape[1]).T, b.T).T
+
+    def eigh(self, a: Array) -> tuple[Array, Array]:
+        """By the first rank, since each might choose other signs. The values are right on that one only."""
+        size = a.shape[1]
+        values, vectors = np.zeros(size), self._whole(a, size)
+        if self._comm.rank == 0:
+            values, vectors[:] = np.linalg.eigh(vectors)
+        messages.spread(self._comm, vectors)
+        return values, vectors[block_rows(size, self._size, self._comm.rank)]
+
+    def eigvalsh(self, a: Array, metric: Array | None) -> Array:
+        """Right on the first rank only."""
+        stacks = [self._whole(x, a.shape[1])[None] for x in (a, metric) if x is not None]
+        return np.zeros(a.shape[1]) if self._comm.rank else pencil_values(*stacks)[0]

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 
 from wpar.machine import messages, scalapack
-from wpar.machine.arrays import Array, dagger
+from wpar.machine.arrays import Array, dagger, pencil_values
 from wpar.machine.gathering import Gathering
 from wpar.machine.ranks import Ranks
 
-LARGE = 100  # rows, from which LAPACK's own route to a pencil's eigenvalues beats that for a whole stack
 SMALL = 1 << 18  # elements, up to which a rank fetches a whole factor
 
 
@@ -118,26 +117,17 @@ class Team:
         self._heights("eigh", stack)
         values, vectors = np.empty((len(stack), stack.shape[2]), stack.real.dtype), np.empty_like(stack)
         for k, matrix in enumerate(stack):
-            values[k], vectors[k] = self._grid.eigh(matrix)
+            values[k], vectors[k] = self._engine(4 * stack.shape[2] ** 2).eigh(matrix)
         return self.ranks.broadcast(values), vectors
 
     def eigvalsh(self, stack: Array, metric: Array | None = None) -> Array:
         shape = (len(stack), stack.shape[2])
         if self._grid is not None:
             self._heights("eigvalsh", stack)
-            found = [
-                self._grid.eigvalsh(a, None if metric is None else metric[k]) for k, a in enumerate(stack)
-            ]
+            engine = self._engine(shape[1] ** 2)
+            found = [engine.eigvalsh(a, None if metric is None else metric[k]) for k, a in enumerate(stack)]
             return self.ranks.broadcast(np.reshape(found, shape))
-        if metric is None:
-            return np.linalg.eigvalsh(stack)
-        if shape[1] >= LARGE:
-            from scipy.linalg import eigh
-
-            pairs = zip(stack, metric, strict=True)
-            return np.reshape([eigh(a, b, eigvals_only=True, driver="gv") for a, b in pairs], shape)
-        factor = np.linalg.inv(np.linalg.cholesky(metric))
-        return np.linalg.eigvalsh(factor @ stack @ dagger(factor))
+        return pencil_values(stack, metric)
 
     def _series(self, error: Array, power: float) -> Array | None:
         """(1 + error)^power, if a few terms give it."""
