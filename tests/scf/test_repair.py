@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk
 from inputs import saved
 from pyscf.pbc import gto
+from running import mpirun
 
 from wpar.errors import InputError
 from wpar.input.basis.library import library_set
@@ -49,6 +50,20 @@ def test_the_target_is_met_in_pyscfs_overlap(xc, target):
     cell = gto.M(a=rows, atom=molecule._atom, basis=molecule.basis, unit="bohr", precision=1e-12, verbose=0)
     overlaps = cell.pbc_intor("int1e_ovlp", kpts=cell.make_kpts([12, 1, 1]))
     assert target <= np.linalg.eigvalsh(overlaps).min() < 10 * target
+
+
+@pytest.mark.parametrize("ranks", [3, pytest.param(8, marks=pytest.mark.slow)])
+def test_ranks_that_share_the_k_points_find_the_repair_of_one_process(ranks):
+    """The chain has seven points, of which two are watched at first."""
+    script = f"""
+import runpy
+from wpar.machine.world import world
+names = runpy.run_path({__file__!r})
+problem, System = names["read_problem"](names["chain"](), basis="aug-cc-pvdz"), names["System"]
+shared = System.of(problem, world()).problem
+assert shared.repair and shared.basis.shells == System.of(problem).problem.basis.shells
+"""
+    mpirun(script, ranks, timeout=200)
 
 
 def test_a_supercell_gets_the_repair_of_its_primitive_cell():

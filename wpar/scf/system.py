@@ -52,7 +52,7 @@ class System:
         s_min = float(spectra(integrals.overlap, None, kpoints, monitor).min())
         if s_min < least_s_min(problem):
             if problem.settled:
-                raise ranks.on_root(lambda: refusal(problem, s_min))
+                raise refusal(problem, s_min, ranks)
             del integrals  # the repair needs the room
-            return System.of(ranks.on_root(lambda: repaired(problem, s_min)), ranks, monitor)
+            return System.of(repaired(problem, s_min, ranks), ranks, monitor)
         return System(problem, integrals, group, whole.symbol, s_min, mesh, memory)

@@ -27,14 +27,18 @@ def _factor(matrix: Array, shift: float) -> Array | None:
 
 
 class Overlaps:
-    """Questions go to the `watched` points of the special grid, at first those where S(k) is real."""
+    """Questions go to the `watched` points of the special grid, at first those where S(k) is real.
 
-    def __init__(self, crystal: Crystal) -> None:
-        self.crystal, self.numbers = crystal, tuple(map(int, crystal.species))
-        self._group = space_group(crystal)
-        self.kpoints = special_grid(crystal, self._group)[0]
+    The points are dealt over the ranks. All is collective.
+    """
+
+    def __init__(self, crystal: Crystal, ranks: Ranks) -> None:
+        self.crystal, self.numbers, self._ranks = crystal, tuple(map(int, crystal.species)), ranks
+        self._group = ranks.on_root(lambda: space_group(crystal))
+        self.kpoints = ranks.on_root(lambda: special_grid(crystal, self._group)[0])
         self.real = np.abs(2 * self.kpoints - np.rint(2 * self.kpoints)).max(axis=1) < 1e-9
         self.watched: list[int] = np.flatnonzero(self.real).tolist()
+        self._own = np.argsort(np.argsort(~self.real, kind="stable")) % ranks.size == ranks.rank
         self._pool: dict[Channel, Shells] = {}
         self._blocks: PairBlocks | None = None
         self._matrices: dict[int, Array] = {}
@@ -45,7 +49,7 @@ class Overlaps:
         if any(not set(shells) <= set(self._pool.get(key, ())) for key, shells in pool.items()):
             self._pool, self._matrices, self._blocks = pool, {}, None
             self._basis = basis_of(pool, self.numbers)
-            self._blocks = pair_integrals(self.crystal, self._basis, Ranks(), self._group).overlap
+            self._blocks = pair_integrals(self.crystal, self._basis, self._ranks, self._group).overlap
 
     def _functions(self, choice: Choice) -> tuple[Array, Array]:
         """The places of a choice's functions in the pool, and that of each one's channel in the choice."""
@@ -57,39 +61,45 @@ class Overlaps:
         channels = np.concatenate([own[z] for z in self.numbers])
         return np.flatnonzero(channels >= 0), channels[channels >= 0]
 
-    def _each(self, points: Sequence[int], functions: Array) -> Iterator[tuple[int, Array]]:
-        """A copy of the functions' S(k) at each point. That of the pool is kept at the watched ones."""
+    def _batches(self, points: Sequence[int]) -> Iterator[dict[int, Array]]:
+        """The pool's S(k) at this rank's share of a few points at a time. It is kept at the watched ones."""
         assert self._blocks is not None
-        length = max(1, BATCH // self._basis.size**2)
+        ranks, size = self._ranks, self._basis.size
+        length = ranks.size * max(1, BATCH // size**2)
         for start in range(0, len(points), length):
-            batch, found = points[start : start + length], dict(self._matrices)
-            if missing := [point for point in batch if point not in found]:
-                box = (slice(0, len(missing)), slice(0, self._basis.size))
+            batch, found = [p for p in points[start : start + length] if self._own[p]], dict(self._matrices)
+            missing = ranks.gather([point for point in batch if point not in found])
+            if any(missing):
+                first, own = sum(map(len, missing[: ranks.rank])), missing[ranks.rank]
+                box = (slice(first, first + len(own)), slice(0, size))
                 for point, matrix in zip(
-                    missing, self._blocks.bloch(self.kpoints[missing], box), strict=True
+                    own, self._blocks.bloch(self.kpoints[sum(missing, [])], box), strict=True
                 ):
                     found[point] = matrix.real.copy() if self.real[point] else matrix
                 self._matrices = {point: found[point] for point in self.watched if point in found}
-            yield from ((point, found[point][np.ix_(functions, functions)]) for point in batch)
+            yield {point: found[point] for point in batch}
 
-    def _below(self, choice: Choice, least: float, points: Sequence[int]) -> Iterator[int]:
-        matrices = self._each(points, self._functions(choice)[0])
-        return (point for point, matrix in matrices if _factor(matrix, -least) is None)
+    def _first_below(self, choice: Choice, least: float, points: Sequence[int]) -> int | None:
+        """The first of the points that has an eigenvalue below `least`."""
+        block = np.ix_(*[self._functions(choice)[0]] * 2)
+        for batch in self._batches(points):
+            own = next((point for point in batch if _factor(batch[point][block], -least) is None), None)
+            if failed := [point for point in self._ranks.gather(own) if point is not None]:
+                return min(failed, key=points.index)
+        return None
 
     def passes(self, choice: Choice, least: float) -> bool:
         """Whether no eigenvalue at a watched point is below `least`."""
-        for point in self._below(choice, least, self.watched):
-            self.watched.sort(key=lambda other: other != point)  # the likeliest to fail next time
-            return False
-        return True
+        point = self._first_below(choice, least, self.watched)
+        self.watched.sort(key=lambda other: other != point)  # the likeliest to fail next time
+        return point is None
 
     def passes_elsewhere(self, choice: Choice, least: float) -> bool:
         """Likewise at the other points; the first to fail is watched from now on."""
         others = [point for point in range(len(self.kpoints)) if point not in self.watched]
-        for point in self._below(choice, least, others):
+        if (point := self._first_below(choice, least, others)) is not None:
             self.watched.insert(0, point)
-            return False
-        return True
+        return point is None
 
     def redundancy(self, choice: Choice) -> dict[Channel, float]:
         """Each channel's part of the trace of S⁻¹, summed over the watched points.
@@ -98,11 +108,10 @@ class Overlaps:
         """
         functions, channels = self._functions(choice)
         diagonal = np.zeros(len(functions))
-        for _, matrix in self._each(sorted(self.watched), functions):
-            factor = _factor(matrix, REGULARISATION)
+        for matrix in (matrix for batch in self._batches(sorted(self.watched)) for matrix in batch.values()):
+            factor = _factor(matrix[np.ix_(functions, functions)], REGULARISATION)
             assert factor is not None, "the overlap is not positive"
-            inverse = scipy.linalg.get_lapack_funcs("trtri", (factor,))(factor, lower=True, overwrite_c=True)[
-                0
-            ]
-            diagonal += (np.abs(inverse) ** 2).sum(axis=0)
-        return dict(zip(choice, np.bincount(channels, diagonal, len(choice)).tolist(), strict=True))
+            invert = scipy.linalg.get_lapack_funcs("trtri", (factor,))
+            diagonal += (np.abs(invert(factor, lower=True, overwrite_c=True)[0]) ** 2).sum(axis=0)
+        sums = np.bincount(channels, self._ranks.sum(diagonal), len(choice))
+        return dict(zip(choice, sums.tolist(), strict=True))

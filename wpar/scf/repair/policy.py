@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from wpar.errors import InputError
 from wpar.fock.xc.functional import functional
+from wpar.machine.ranks import Ranks
 from wpar.model.potentials import Separable
 from wpar.model.problem import Problem, Repair
 from wpar.scf.repair.search import independent_basis
@@ -37,13 +38,13 @@ def least_s_min(problem: Problem) -> float:
     return (LEAST_S_MIN_SOFT if _is_soft(problem) else LEAST_S_MIN) * (KEPT_SHARE if problem.settled else 1)
 
 
-def repaired(problem: Problem, s_min: float) -> Problem:
-    """With a basis that can be used in place of its own, which has `s_min`."""
+def repaired(problem: Problem, s_min: float, ranks: Ranks) -> Problem:
+    """With a basis that can be used in place of its own, which has `s_min`. Collective."""
     exchange = _has_exchange(problem)
     target = TARGET_EXCHANGE if exchange else TARGET_SOFT if _is_soft(problem) else TARGET_SEMILOCAL
-    basis = independent_basis(problem.crystal, problem.basis, target)
+    basis = independent_basis(problem.crystal, problem.basis, target, ranks)
     if exchange and basis is not None and basis.smallest_exponent < FAR_REACHING:
-        basis = independent_basis(problem.crystal, problem.basis, TARGET_FAR_REACHING) or basis
+        basis = independent_basis(problem.crystal, problem.basis, TARGET_FAR_REACHING, ranks) or basis
     if basis is None or basis.size < max(problem.occupations):
         raise InputError(
             f"the basis is nearly linearly dependent in this crystal (s_min = {s_min:.1e}), and stays so "
@@ -53,13 +54,13 @@ def repaired(problem: Problem, s_min: float) -> Problem:
     return replace(problem, basis=basis, repair=Repair(problem.basis, s_min), settled=True)
 
 
-def refusal(problem: Problem, s_min: float) -> InputError:
-    """Of a settled basis that is too dependent at this geometry."""
+def refusal(problem: Problem, s_min: float, ranks: Ranks) -> InputError:
+    """Of a settled basis that is too dependent at this geometry. Collective."""
     text = (
         f"the basis is nearly linearly dependent at this geometry (s_min = {s_min:.1e}). It is that of "
         "an earlier geometry, and a repair now would make their energies incomparable"
     )
     with suppress(InputError):
-        repaired(replace(problem, basis=problem.given_basis), s_min)
+        repaired(replace(problem, basis=problem.given_basis), s_min, ranks)
         text += ". A series that starts here is repaired: use --fresh without --guess, or a new calculator"
     return InputError(text)

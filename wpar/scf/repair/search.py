@@ -1,6 +1,7 @@
 """The least change of a basis that lifts s_min to a target: drop primitives, then bring back what fits."""
 
 from wpar.input.structure.geometry import primitive
+from wpar.machine.ranks import Ranks
 from wpar.model.basis import Basis
 from wpar.model.crystal import Crystal
 from wpar.model.symmetry import snapped
@@ -64,14 +65,14 @@ def _restore(overlaps: Overlaps, ladders: Ladders, target: float) -> Choice:
     return choice
 
 
-def independent_basis(crystal: Crystal, basis: Basis, target: float) -> Basis | None:
-    """None if no basis reaches the target. Every cell of one crystal gets the same shells."""
-    overlaps = Overlaps(snapped(primitive(crystal).compacted()))
+def independent_basis(crystal: Crystal, basis: Basis, target: float, ranks: Ranks) -> Basis | None:
+    """None if no basis reaches the target. Every cell of one crystal gets the same shells. Collective."""
+    overlaps = Overlaps(ranks.on_root(lambda: snapped(primitive(crystal).compacted())), ranks)
     given = channels_of(basis)
-    ladders = {key: [recombined(without_repeats(given[key], LEAST_ON_SITE))] for key in given}
+    ladders = ranks.agreed({key: [recombined(without_repeats(given[key], LEAST_ON_SITE))] for key in given})
     target = min(target, *(ON_SITE_SHARE * lowest_on_site(rungs[0]) for rungs in ladders.values()))
     while _drop(overlaps, ladders, target):
         choice = _restore(overlaps, ladders, target)
         if overlaps.passes_elsewhere(choice, target):
-            return basis_of(choice, basis.numbers, basis.name)
+            return ranks.agreed(basis_of(choice, basis.numbers, basis.name))
     return None
