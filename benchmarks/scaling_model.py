@@ -23,11 +23,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=4, help="LiH cells along each row")
     parser.add_argument("--accuracy", type=float, default=1e-4, help="hartree per formula unit")
+    parser.add_argument("--grow", action="store_true", help="let the mesh grow; by default it is Γ alone")
     parser.add_argument("--fit", type=int, default=8, help="the ranks of the second run")
     parser.add_argument("--check", type=int, nargs="*", default=[4, 16, 32], help="ranks to measure as well")
     args = parser.parse_args()
     path = lithium_hydride(args.size, args.accuracy)
-    runs = {ranks: rank_work(path, ["support.mesh=[1,1,1]"], ranks) for ranks in (1, args.fit, *args.check)}
+    settings = [] if args.grow else ["support.mesh=[1,1,1]"]
+    runs = {ranks: rank_work(path, settings, ranks) for ranks in (1, args.fit, *args.check)}
     one, many, rows = runs[1], runs[args.fit], []
     work, memory = fitted(one, many, "busiest_s"), fitted(one, many, "largest_mb")
     for ranks in sorted({*runs, 64, 256}):

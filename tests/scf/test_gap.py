@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 from huckel import huckel, integrals_of
 
-from wpar.machine import arrays
+from wpar.machine import arrays, team
 from wpar.machine.monitor import Monitor
 from wpar.machine.ranks import Ranks
 from wpar.model.pair_blocks import PairBlocks

@@ -86,6 +86,32 @@ for space.LEAST_SIZE, space.LEAST_ROWS, divisions in ((99, 1, (3, 2, 3)), (99, 1
     mpirun(script, 3, timeout=200)
 
 
+def test_crews_find_the_eigenpairs_of_their_slices_and_fail_together():
+    """Four slices for two crews, of three and two ranks; by k-point, and with teams that split the rows."""
+    script = f"""
+import runpy
+import pytest
+from wpar.errors import ConvergenceError
+from wpar.machine.world import world
+from wpar.wannier import penalty, space
+names, ranks = runpy.run_path({__file__!r}), world()
+penalty.SLICE = 3
+for space.LEAST_SIZE, space.LEAST_ROWS, divisions in ((99, 1, (3, 2, 3)), (1, 1, (2,))):
+    names["compare_with_dense"](ranks, divisions)
+
+def fails_in_the_second_crew(pencil, start, tolerance):
+    if pencil.ranks.size == 2:
+        raise ConvergenceError("no luck")
+    return start[:, :1].sum(axis=1), start
+
+problem, state, frame, fock, _ = names["set_up"](ranks, (3,))
+solver = names["WannierSolver"](frame.space, 2, fails_in_the_second_crew, 200.0, names["Monitor"]())
+with pytest.raises(ConvergenceError, match="no luck"):
+    solver.solve_all(solver.trial(fock, frame.from_atomic(state.orbitals.coefficients)))
+"""
+    mpirun(script, 5, timeout=200)
+
+
 def test_the_rows_of_one_point_of_each_star_give_the_eigenvalues_of_the_whole_mesh():
     model = diamond(3)
     frame, overlap = model.frame, model.integrals.overlap
