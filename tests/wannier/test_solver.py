@@ -86,8 +86,17 @@ for space.LEAST_SIZE, space.LEAST_ROWS, divisions in ((99, 1, (3, 2, 3)), (99, 1
     mpirun(script, 3, timeout=200)
 
 
-def test_crews_find_the_eigenpairs_of_their_slices_and_fail_together():
-    """Four slices for two crews, of three and two ranks; by k-point, and with teams that split the rows."""
+def solved_in_slices(ranks, divisions):
+    """The eigenvalues and functions, from a start in which the occupied ones have to relax."""
+    _, state, frame, fock, solver = set_up(ranks, divisions)
+    mixing = np.random.default_rng(0).normal(size=(11, 11))
+    start = frame.from_atomic(state.orbitals.coefficients @ scipy.linalg.expm(0.01 * (mixing - mixing.T)))
+    values, functions = solver.solve_all(solver.relax(solver.trial(fock, start), 1e-8))
+    return np.append(values, frame.whole(frame.to_atomic(functions)))
+
+
+def test_crews_find_the_solutions_of_one_process_and_fail_together():
+    """Slices of one function for two crews, of three and two ranks; by k-point, and with teams that split the rows."""
     script = f"""
 import runpy
 import pytest
@@ -95,9 +104,10 @@ from wpar.errors import ConvergenceError
 from wpar.machine.world import world
 from wpar.wannier import penalty, space
 names, ranks = runpy.run_path({__file__!r}), world()
-penalty.SLICE = 3
+penalty.SLICE = 1
 for space.LEAST_SIZE, space.LEAST_ROWS, divisions in ((99, 1, (3, 2, 3)), (1, 1, (2,))):
-    names["compare_with_dense"](ranks, divisions)
+    found, expected = (names["solved_in_slices"](each, divisions) for each in (ranks, names["Ranks"]()))
+    assert found == pytest.approx(expected, abs=1e-6)
 
 def fails_in_the_second_crew(pencil, start, tolerance):
     if pencil.ranks.size == 2:
