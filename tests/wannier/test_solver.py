@@ -96,7 +96,7 @@ def solved_in_slices(ranks, divisions):
 
 
 def test_crews_find_the_solutions_of_one_process_and_fail_together():
-    """Slices of one function for two crews, of three and two ranks; by k-point, and with teams that split the rows."""
+    """Crews of three and two ranks: split by k-point, and with teams that split the rows."""
     script = f"""
 import runpy
 import pytest
