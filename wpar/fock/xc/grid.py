@@ -13,7 +13,7 @@ from wpar.fock.term import Context
 from wpar.fock.xc.frames import atomic_frames, in_frame, site_rotations
 from wpar.fock.xc.partition import Partition
 from wpar.fock.xc.quadrature import WIDEST_SPACING_BOHR, Resolution, irreducible, spheres
-from wpar.fock.xc.regions import POINT, batches
+from wpar.fock.xc.regions import MOVING_POINT, POINT, batches
 from wpar.machine.arrays import Array
 from wpar.machine.jit import kernel
 from wpar.machine.pointers import bare
@@ -35,7 +35,9 @@ class Sphere(NamedTuple):
 
 @bare
 @kernel
-def _fold(points: Array, rotations: Array, translations: Array, rows: Array, inverse: Array) -> None:
+def _fold(
+    points: Array, rotations: Array, translations: Array, rows: Array, inverse: Array, used: Array
+) -> None:
     """Replace each point by its image that is nearest to the origin; earlier operations win ties."""
     for n in range(len(points)):
         a, b, c, least = points[n, 0], points[n, 1], points[n, 2], np.inf
@@ -48,7 +50,7 @@ def _fold(points: Array, rotations: Array, translations: Array, rows: Array, inv
                 x, y, z = x - turns * rows[row, 0], y - turns * rows[row, 1], z - turns * rows[row, 2]
             if x * x + y * y + z * z < least:
                 least = x * x + y * y + z * z - 1e-9
-                points[n, 0], points[n, 1], points[n, 2] = x, y, z
+                points[n, 0], points[n, 1], points[n, 2], used[n] = x, y, z, s
 
 
 class Grid:
@@ -79,25 +81,36 @@ class Grid:
             points = (degrees + 1) ** 2 * 3 // len(cubic) + 8
             yield np.full(len(radii), atom), radii, self._copies[atom] * volumes, degrees, points
 
-    def _points(self, own: list[Sphere], least: float) -> Array:
+    def _points(self, own: list[Sphere], least: float, moving: bool) -> Array:
         """Those on the spheres that have a weight."""
         rules = [irreducible(sphere.degree, self._cubic[sphere.atom]) for sphere in own]
-        points, start = np.empty(sum(len(weights) for _, weights in rules), POINT), 0
+        counts = np.array([len(weights) for _, weights in rules], np.int64)
+        points, start = np.empty(counts.sum(), MOVING_POINT if moving else POINT), 0
         places, claims = np.empty((len(points), 3)), np.empty(len(points))
         for sphere, (directions, weights) in zip(own, rules, strict=True):
             part = slice(start, start := start + len(weights))
             centre, frame = self._context.crystal.positions[sphere.atom], self._frames[sphere.atom]
-            places[part] = centre + directions @ (sphere.radius * frame)
+            spokes = directions @ (sphere.radius * frame)
+            places[part] = centre + spokes
+            if moving:
+                points["spoke"][part] = spokes
             claims[part] = self.partition.claim(sphere.atom, sphere.radius)
             points["number"][part] = np.arange(len(weights)) + (sphere.number << 20)
             points["weight"][part] = sphere.volume * weights
-        _fold(places, *self._operations)
+        used = np.empty(len(points), np.int64)
+        _fold(places, *self._operations, used)
+        if moving:
+            group, atoms = self._context.group, np.repeat(np.array([s.atom for s in own], np.int64), counts)
+            points["atom"] = group.atom_maps[used, atoms]
+            points["spoke"] = (group.rotations[used] @ points["spoke"][:, :, None])[:, :, 0]
         points["place"] = places = places + self._anchor
         shares = self.partition.shares(places, claims, least)
         points["weight"] = shares * points["weight"]
         return points.take(np.flatnonzero(shares > 0))
 
-    def pools(self, resolution: Resolution, outermost: float, stage: str) -> Iterator[list[Array]]:
+    def pools(
+        self, resolution: Resolution, outermost: float, stage: str, moving: bool = False
+    ) -> Iterator[list[Array]]:
         """The points within `outermost` bohr of their atom, in lots; of each, this rank's batches."""
         ranks, monitor = self._context.ranks, self._context.monitor
         columns = ranks.on_root(
@@ -111,5 +124,5 @@ class Grid:
             points = []
             for part in ranks.work_through(parts, stage, monitor):
                 own = map(Sphere, part.tolist(), *(column[part].tolist() for column in columns))
-                points.append(self._points(list(own), resolution.least_share))
+                points.append(self._points(list(own), resolution.least_share, moving))
             yield batches(np.concatenate(points), ranks)

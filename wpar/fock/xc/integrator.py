@@ -21,7 +21,7 @@ from wpar.fock.xc.partition import margin
 from wpar.fock.xc.quadrature import Resolution
 from wpar.fock.xc.regions import BATCH_POINTS
 from wpar.fock.xc.screening import RADIAL_STEP, Step, Task, envelopes, screened
-from wpar.fock.xc.values import Harmonics, Scratch, evaluate
+from wpar.fock.xc.values import Chosen, Harmonics, Scratch, evaluate
 from wpar.integrals.averages import Folding
 from wpar.integrals.evaluate import packs
 from wpar.integrals.shells import shell_table
@@ -41,13 +41,20 @@ class Lot:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class Part:
     """A batch in one precision."""
 
     steps: list[Step]
     values: Array  # (function, component, point)
     starts: Array
     functions: Functions
+
+
+def by_precision(task: Task) -> Iterator[tuple[Chosen, Array]]:
+    """The strong shells with the points in double precision, and then the weak ones with them in single."""
+    chosen, strong = task.chosen, task.strong_shells
+    for own, precision in ((slice(strong), np.float64), (slice(strong, None), np.float32)):
+        yield chosen._replace(site=chosen.site[own], shell=chosen.shell[own]), task.points.astype(precision)
 
 
 class Integrator:
@@ -71,15 +78,16 @@ class Integrator:
         )
         self._buffers: dict[str, Array] = {}
 
+    def _screened(self, grid: Grid, batches: list[Array], stage: str) -> Iterator[tuple[Task, Array]]:
+        """The batches that a function reaches, each after its task. Collective."""
+        for batch in self._context.ranks.work_through(batches, stage, self._context.monitor):
+            if task := screened(self._shells, self._envelopes, grid.partition.bins, batch, self._resolution):
+                yield task, batch
+
     def tasks(self, grid: Grid, stage: str) -> Iterator[list[Task]]:
         """This rank's share of each of the grid's pools. Collective."""
-        context = self._context
         for batches in grid.pools(self._resolution, self._outermost, stage):
-            found = [
-                screened(self._shells, self._envelopes, grid.partition.bins, batch, self._resolution)
-                for batch in context.ranks.work_through(batches, stage, context.monitor)
-            ]
-            yield [task for task in found if task is not None]
+            yield [task for task, _ in self._screened(grid, batches, stage)]
 
     def lot(self, tasks: list[Task]) -> Lot:
         """Collective."""
@@ -93,7 +101,7 @@ class Integrator:
             self._buffers[name] = packs(size // 6 + 1, np.float64).ravel()
         return self._buffers[name].view(precision)[:size].reshape(shape)
 
-    def _parts(self, task: Task, directory: Directory) -> list[_Part]:
+    def _parts(self, task: Task, directory: Directory) -> list[Part]:
         offsets, chosen, strong, size = (
             self._context.basis.offsets,
             task.chosen,
@@ -107,26 +115,17 @@ class Integrator:
         rest, parts = (self._components, task.points.shape[1]), []
         double = self._buffer("double", np.float64, strong, *rest)
         single = self._buffer("single", np.float32, size, *rest)
-        for values, own in (
-            (double, slice(task.strong_shells)),
-            (single[strong:], slice(task.strong_shells, None)),
-        ):
-            some, precision = (
-                chosen._replace(site=chosen.site[own], shell=chosen.shell[own]),
-                values.dtype.type,
-            )
-            points = task.points.astype(precision)
-            evaluate(
-                self._shells, self._harmonics, some, points, self._decay, self._scratch[precision], values
-            )
+        for values, (some, points) in zip((double, single[strong:]), by_precision(task), strict=True):
+            scratch = self._scratch[values.dtype.type]
+            evaluate(self._shells, self._harmonics, some, points, self._decay, scratch, values)
         if strong:
-            parts.append(_Part(task.steps(True), double, *places))
+            parts.append(Part(task.steps(True), double, *places))
         if strong < size:
             single[:strong] = double
-            parts.append(_Part(task.steps(False), single, *places))
+            parts.append(Part(task.steps(False), single, *places))
         return parts
 
-    def _blocks(self, part: _Part) -> Iterator[tuple[Step, Array, Array, Array]]:
+    def _blocks(self, part: Part) -> Iterator[tuple[Step, Array, Array, Array]]:
         """Each step that is not empty, its columns' values, and room for its matrix and its products."""
         precision, points = part.values.dtype.type, part.values.shape[2]
         for step in part.steps:
@@ -136,11 +135,11 @@ class Integrator:
                 local = self._buffer("local", precision, rows, columns)
                 yield step, values, local, self._buffer("products", precision, rows, self._contracted, points)
 
-    def _transfer(self, part: _Part, step: Step, blocks: Array, local: Array, add: bool) -> None:
+    def _transfer(self, part: Part, step: Step, blocks: Array, local: Array, add: bool) -> None:
         corners = self._buffer("corners", np.uint64, local.shape[1])
         transfer(blocks, part.starts, part.functions, step.top, step.left, local, add, corners)
 
-    def _fields(self, part: _Part, density: Array) -> Array:
+    def _fields(self, part: Part, density: Array) -> Array:
         fields = np.zeros((self._functional.variables, part.values.shape[2]), part.values.dtype)
         for step, values, local, products in self._blocks(part):
             self._transfer(part, step, density, local, False)
@@ -148,29 +147,35 @@ class Integrator:
             add_fields(part.values[step.top : step.bottom], products, fields)
         return fields
 
-    def _add_potential(self, part: _Part, derivatives: Array, potential: Array) -> None:
+    def _add_potential(self, part: Part, derivatives: Array, potential: Array) -> None:
         derivatives = derivatives.astype(part.values.dtype)
         for step, values, local, products in self._blocks(part):
             apply_potentials(part.values[step.top : step.bottom], derivatives, products)
             np.matmul(products.reshape(len(local), -1), values.T, out=local)
             self._transfer(part, step, potential, local, True)
 
+    def _weighted(self, task: Task, fields: Array) -> tuple[Array, Array]:
+        """Each point's part of the energy, and its derivatives by the `fields`."""
+        count, weighted = len(task.weights), np.zeros_like(fields)
+        energies, derivatives = self._functional.evaluate(fields[:, :, :count])
+        vacuum = fields[:, 0, :count].sum(axis=0) < VACUUM
+        weighted[:, :, :count] = np.where(vacuum, 0.0, derivatives * task.weights)
+        return np.where(vacuum, 0.0, energies * task.weights), weighted
+
     def _batch(
         self, task: Task, directory: Directory, densities: list[Array], potentials: list[Array]
     ) -> float:
         """One batch's energy; its part of each spin's V is added to the `potentials`, if there are any."""
-        parts, count = self._parts(task, directory), len(task.weights)
+        parts = self._parts(task, directory)
         fields = np.zeros((len(densities), self._functional.variables, task.points.shape[1]))
         for part in parts:
             for spin, density in zip(fields, densities, strict=True):
                 spin += self._fields(part, density)
-        energies, derivatives = self._functional.evaluate(fields[:, :, :count])
-        vacuum, weighted = fields[:, 0, :count].sum(axis=0) < VACUUM, np.zeros_like(fields)
-        weighted[:, :, :count] = np.where(vacuum, 0.0, derivatives * task.weights)
+        energies, weighted = self._weighted(task, fields)
         for part in parts:
             for spin, potential in zip(weighted, potentials, strict=False):
                 self._add_potential(part, spin, potential)
-        return float(np.where(vacuum, 0.0, energies) @ task.weights)
+        return float(energies.sum())
 
     def integrate(
         self, lot: Lot, densities: Sequence[SymmetricDensity], stage: str, with_potential: bool

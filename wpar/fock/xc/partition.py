@@ -11,7 +11,7 @@ from wpar.machine.arrays import Array
 from wpar.machine.exponential import exp
 from wpar.machine.jit import kernel
 from wpar.machine.simd import load, maximum, splat, sqrt, store
-from wpar.model.bins import Bins, nearby, room_for
+from wpar.model.bins import Bins, Hits, nearby, room_for
 from wpar.model.crystal import Crystal
 
 DECAY = 2.0  # of p, per bohr
@@ -27,6 +27,33 @@ def margin(least: float) -> float:
 
 
 @kernel
+def contenders(bins: Bins, point: Array, farther: float, centre: Array, hits: Hits) -> tuple[Hits, int]:
+    """The atoms that may have a share in the box of a point, from its `centre`; `hits` grow as needed."""
+    for x in range(3):
+        centre[x] = (np.floor(point[x] / BOX_BOHR) + 0.5) * BOX_BOHR
+    reach, radius, nearest, found = farther + BOX_BOHR * np.sqrt(3.0), 0.0, 3.0, 0
+    while nearest + reach > radius or found > len(hits.point):
+        if found > len(hits.point):
+            hits = room_for(2 * found)
+        radius = max(radius, nearest + reach)
+        found, square = nearby(bins, np.int64(0), centre, radius, hits, np.int64(0)), radius**2
+        for n in range(found if found <= len(hits.point) else 0):
+            square = min(square, hits.vectors[n, 0] ** 2 + hits.vectors[n, 1] ** 2 + hits.vectors[n, 2] ** 2)
+        nearest = np.sqrt(square) if found <= len(hits.point) else nearest - 1e-9
+    count = 0
+    for n in range(found):
+        if (
+            hits.vectors[n, 0] ** 2 + hits.vectors[n, 1] ** 2 + hits.vectors[n, 2] ** 2
+            < (nearest + reach) ** 2
+        ):
+            hits.point[count] = hits.point[n]
+            for x in range(3):
+                hits.vectors[count, x] = hits.vectors[n, x]
+            count += 1
+    return hits, count
+
+
+@kernel
 def _shares(
     bins: Bins, factors: Array, points: Array, claims: Array, edges: Array, least: float, farther: float
 ) -> Array:
@@ -37,29 +64,9 @@ def _shares(
     shares, hits, others = np.empty(len(points)), room_for(np.int64(0)), np.empty((0, LANES))
     centre, own = np.empty(3), np.zeros((5, LANES))
     for box in range(len(edges) - 1):
-        for x in range(3):
-            centre[x] = (np.floor(points[edges[box], x] / BOX_BOHR) + 0.5) * BOX_BOHR
-        reach, radius, nearest, found = farther + BOX_BOHR * np.sqrt(3.0), 0.0, 3.0, 0
-        while nearest + reach > radius or found > len(others):
-            if found > len(others):
-                hits, others = room_for(2 * found), np.empty((2 * found, LANES))
-            radius = max(radius, nearest + reach)
-            found, square = nearby(bins, np.int64(0), centre, radius, hits, np.int64(0)), radius**2
-            for n in range(found if found <= len(others) else 0):
-                square = min(
-                    square, hits.vectors[n, 0] ** 2 + hits.vectors[n, 1] ** 2 + hits.vectors[n, 2] ** 2
-                )
-            nearest = np.sqrt(square) if found <= len(others) else nearest - 1e-9
-        count = 0
-        for n in range(found):
-            if (
-                hits.vectors[n, 0] ** 2 + hits.vectors[n, 1] ** 2 + hits.vectors[n, 2] ** 2
-                < (nearest + reach) ** 2
-            ):
-                hits.point[count] = hits.point[n]
-                for x in range(3):
-                    hits.vectors[count, x] = hits.vectors[n, x]
-                count += 1
+        hits, count = contenders(bins, points[edges[box]], farther, centre, hits)
+        if count > len(others):
+            others = np.empty((2 * count, LANES))
         for first in range(edges[box], edges[box + 1], LANES):
             lanes = min(LANES, edges[box + 1] - first)
             for lane in range(lanes):
@@ -82,20 +89,25 @@ def _shares(
     return shares
 
 
+def in_boxes(points: Array) -> tuple[Array, Array]:
+    """The order of the points by their boxes, and where in it each box starts."""
+    keys = np.floor(points / BOX_BOHR).astype(np.int64) @ [1 << 40, 1 << 20, 1]
+    order = np.argsort(keys)
+    return order, np.append(np.flatnonzero(np.diff(keys[order], prepend=keys.min(initial=0) - 1)), len(keys))
+
+
 class Partition:
     def __init__(self, crystal: Crystal) -> None:
         self.bins = Bins.of(crystal.lattice, crystal.positions)
-        self._factors = np.where(crystal.numbers <= 2, LIGHT_ATOM, 1.0)
+        self.factors = np.where(crystal.numbers <= 2, LIGHT_ATOM, 1.0)
 
-    def claim(self, atom: int, distance: float) -> float:
-        return float(self._factors[atom] * np.exp(CORE / (distance + SOFTENING) - DECAY * distance))
+    def claim(self, atom: int | Array, distance: float | Array) -> Array:
+        return self.factors[atom] * np.exp(CORE / (distance + SOFTENING) - DECAY * distance)
 
     def shares(self, points: Array, claims: Array, least: float) -> Array:
         """Of atoms that have these `claims` on the `points`; not positive where they have none."""
-        keys = np.floor(points / BOX_BOHR).astype(np.int64) @ [1 << 40, 1 << 20, 1]
-        order, shares = np.argsort(keys), np.empty(len(points))
-        edges = np.append(np.flatnonzero(np.diff(keys[order], prepend=keys.min(initial=0) - 1)), len(keys))
+        (order, edges), shares = in_boxes(points), np.empty(len(points))
         shares[order] = _shares(
-            self.bins, self._factors, points[order], claims[order], edges, least, margin(least)
+            self.bins, self.factors, points[order], claims[order], edges, least, margin(least)
         )
         return shares

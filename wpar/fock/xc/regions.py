@@ -10,6 +10,8 @@ REGION_POINTS = 16 * BATCH_POINTS  # about; regions are what the ranks share out
 FEWEST_REGIONS = 64  # unless they would be smaller than a batch
 SAMPLE_POINTS = 48  # for each region, to find its borders
 POINT = np.dtype([("number", np.int64), ("place", float, 3), ("weight", float)])
+# For derivatives also the atom with which a point moves, and the vector from that atom to it.
+MOVING_POINT = np.dtype([*POINT.descr, ("atom", np.int64), ("spoke", float, 3)])
 
 
 def _along_longest(points: Array, group: Array, count: int) -> tuple[Array, Array]:
@@ -59,8 +61,7 @@ def batches(points: Array, ranks: Ranks) -> list[Array]:
         takers = region // max((1 << halvings) // (8 * ranks.size), 1) % ranks.size
         order, counts = np.argsort(takers, kind="stable"), np.bincount(takers, minlength=ranks.size)
         region = ranks.exchange(region[order], counts, np.int64)[0]
-        points = ranks.exchange(points.take(order).view(np.int64), counts * (POINT.itemsize // 8), np.int64)[
-            0
-        ].view(POINT)
+        words = points.take(order).view(np.int64)
+        points = ranks.exchange(words, counts * (points.itemsize // 8), np.int64)[0].view(points.dtype)
     order = np.lexsort((points["number"], region))
     return _batches(points.take(order), region[order])

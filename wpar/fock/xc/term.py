@@ -8,7 +8,9 @@ import numpy as np
 
 from wpar.errors import ConvergenceError
 from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
 from wpar.fock.term import Context
+from wpar.fock.xc.differentiator import Differentiator
 from wpar.fock.xc.functional import Functional
 from wpar.fock.xc.grid import Grid
 from wpar.fock.xc.integrator import Integrator, Lot
@@ -50,6 +52,11 @@ class ExchangeCorrelation:
             self._lot, densities, "exchange-correlation term", True
         )
         return self._total(energy, operators), operators
+
+    def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
+        """This rank's skeleton, on the cycles' grid. Collective."""
+        differentiator = Differentiator(self._context, self._functional, self._resolution)
+        return differentiator.differentiate(self._grid, densities, "exchange-correlation forces")[1]
 
     def _energy(
         self, integrator: Integrator, lots: Iterable[Lot], densities: Sequence[SymmetricDensity]

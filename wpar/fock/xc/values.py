@@ -12,6 +12,7 @@ from wpar.machine.jit import inlined, kernel
 from wpar.machine.pointers import bare
 from wpar.machine.simd import load, splat, store, width
 from wpar.model.basis import MAX_ANGULAR_MOMENTUM
+from wpar.model.harmonics import powers
 
 MONOMIALS = int((TUV.sum(axis=1) < MAX_ANGULAR_MOMENTUM).sum())  # that a gradient can have
 # Each monomial is a lower one times a coordinate.
@@ -20,24 +21,25 @@ _LOWER = PLACE[tuple(np.maximum(TUV[:MONOMIALS] - np.eye(3, dtype=int)[_AXIS], 0
 
 
 class Harmonics(NamedTuple):
-    """For each kind of shell and function, r^l Y_lm by its gradient: a sum of monomials along each axis."""
+    """For each kind of shell and function, r^l Y_lm by its derivatives of one order, as sums of monomials."""
 
     angular: Array  # (kinds, function)
-    terms: Array  # (kinds, function, 3)
-    monomial: Array  # (kinds, function, 3, term) its place in `hermite.TUV`
-    factor: Array  # (kinds, function, 3, term)
+    terms: Array  # (kinds, function, derivative)
+    monomial: Array  # (kinds, function, derivative, term) its place in `hermite.TUV`
+    factor: Array  # (kinds, function, derivative, term)
 
     @staticmethod
-    def of(shells: ShellTable) -> "Harmonics":
-        powers = shells.term_powers
-        factor = shells.term_factors[:, :, None] * powers.swapaxes(2, 3)
-        lowered = np.maximum(powers[:, :, None] - np.eye(3, dtype=int)[:, None], 0)
-        order = np.argsort(factor == 0, axis=3, kind="stable")
+    def of(shells: ShellTable, order: int = 1) -> "Harmonics":
+        """The derivatives are along x, y, z, or along xx, xy, xz, yy, yz, zz."""
+        given, taken = shells.term_powers[:, :, None], powers(order)[:, None]
+        falling = np.prod([np.where(taken > n, given - n, 1) for n in range(order)], axis=(0, -1))
+        factor, lowered = shells.term_factors[:, :, None] * falling, np.maximum(given - taken, 0)
+        used = np.argsort(factor == 0, axis=3, kind="stable")
         sums = (
-            np.take_along_axis(each, order, 3) for each in (PLACE[tuple(np.moveaxis(lowered, 4, 0))], factor)
+            np.take_along_axis(each, used, 3) for each in (PLACE[tuple(np.moveaxis(lowered, 4, 0))], factor)
         )
         return Harmonics(
-            powers[:, :, 0].sum(axis=2), (factor != 0).sum(axis=3), *map(np.ascontiguousarray, sums)
+            given[:, :, 0, 0].sum(axis=2), (factor != 0).sum(axis=3), *map(np.ascontiguousarray, sums)
         )
 
 
@@ -60,15 +62,16 @@ class Scratch(NamedTuple):
     gaussians: Array  # a row for each primitive
     value: Array  # R(r) of a function R(r) r^l Y_lm
     slope: Array  # R'(r)/r
+    curvature: Array  # the slope's own derivative over r
 
     @staticmethod
     def of(shells: ShellTable, points: int, precision: type) -> "Scratch":
-        rows = (MONOMIALS, 1, shells.primitives.max(), 1, 1)
+        rows = (MONOMIALS, 1, shells.primitives.max(), 1, 1, 1)
         return Scratch(*(np.ones((count, points), precision) for count in rows))
 
 
 @inlined
-def _prepare(shells: ShellTable, chosen: Chosen, n: int, points: Array, decay: float, work: Scratch) -> None:
+def prepare(shells: ShellTable, chosen: Chosen, n: int, points: Array, decay: float, work: Scratch) -> None:
     """The monomials about the shell's site, and those of its Gaussians that are above exp(-decay)."""
     site, kind, packs = chosen.site[n], shells.kind[chosen.shell[n]], points.shape[1] // width(points)
     for p in range(packs if n == 0 or site != chosen.site[n - 1] else 0):
@@ -89,7 +92,7 @@ def _prepare(shells: ShellTable, chosen: Chosen, n: int, points: Array, decay: f
 
 
 @inlined
-def _radial(
+def radial(
     shells: ShellTable, kind: int, f: int, closest: float, decay: float, packs: int, work: Scratch
 ) -> None:
     for p in range(packs):
@@ -104,7 +107,7 @@ def _radial(
 
 
 @inlined
-def _derivative(
+def polynomial(
     harmonics: Harmonics, kind: int, f: int, axis: int, packs: int, p: int, work: Scratch
 ) -> Array:
     total = splat(work.value, 0.0)
@@ -148,12 +151,12 @@ def evaluate(
     """out[function, component, point] for `points` (3, whole packs); one component, or four with ∇."""
     packs, row = points.shape[1] // width(points), 0
     for n in range(len(chosen.site)):
-        _prepare(shells, chosen, n, points, decay, work)
+        prepare(shells, chosen, n, points, decay, work)
         kind, members = shells.kind[chosen.shell[n]], 0  # functions left that share the radial part
         for f in range(shells.sizes[kind]):
             angular = harmonics.angular[kind, f]
             if members == 0:
-                _radial(shells, kind, f, chosen.closest[chosen.site[n]], decay, packs, work)
+                radial(shells, kind, f, chosen.closest[chosen.site[n]], decay, packs, work)
                 members = 2 * angular + 1
             members -= 1
             constant = splat(points, shells.term_factors[kind, f, 0] if angular == 0 else 0.0)
@@ -166,10 +169,10 @@ def evaluate(
             for p in range(packs):
                 if angular > 1:
                     gx, gy = (
-                        _derivative(harmonics, kind, f, 0, packs, p, work),
-                        _derivative(harmonics, kind, f, 1, packs, p, work),
+                        polynomial(harmonics, kind, f, 0, packs, p, work),
+                        polynomial(harmonics, kind, f, 1, packs, p, work),
                     )
-                    gz = _derivative(harmonics, kind, f, 2, packs, p, work)
+                    gz = polynomial(harmonics, kind, f, 2, packs, p, work)
                 # By Euler's theorem, a homogeneous polynomial is r·∇ of itself over its degree.
                 x, y = load(work.monomials, packs + p), load(work.monomials, 2 * packs + p)
                 harmonic = constant + share * (gx * x + gy * y + gz * load(work.monomials, 3 * packs + p))

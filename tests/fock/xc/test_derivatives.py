@@ -1,0 +1,84 @@
+"""The Kohn-Sham term's derivatives against finite differences at a fixed density matrix."""
+
+from dataclasses import replace
+
+import crystals
+import numpy as np
+import pytest
+from fock.xc.test_term import SHELLS, STRUCTURES, with_resolution
+from geometries import difference, slope, symmetric_move
+
+from wpar.fock.xc.functional import functional
+from wpar.fock.xc.term import ExchangeCorrelation
+from wpar.model.basis import Shell
+from wpar.model.crystal import Crystal
+from wpar.model.mesh import Mesh
+
+UP_TO_G = {**SHELLS, 3: (*SHELLS[3], Shell(3, (0.9,), (1.0,)), Shell(4, (1.0,), (1.0,)))}
+HEXAGONAL = [[3.0, 0, 0], [-1.5, 1.5 * np.sqrt(3), 0], [0, 0, 4.6]]
+SITES = np.array([[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0.5], [1 / 3, 2 / 3, 0.36], [2 / 3, 1 / 3, 0.86]])
+ROWS = 1.9 * np.array(HEXAGONAL)
+CRYSTALS = STRUCTURES | {
+    "triclinic": crystals.crystal(
+        [[2.9, 0.2, 0], [0.5, 3.0, 0.1], [-0.3, 0.4, 3.2]], [("Li", 0, 0, 0), ("H", 0.9, 0.5, 1.1)]
+    ),
+    "wurtzite": Crystal(ROWS, np.array([3, 3, 1, 1]), SITES @ ROWS),
+}
+
+
+def set_up(structure, xc, spins, shells=SHELLS, symmetry=True, accuracy=1e-3, ranks=None):
+    crystal = CRYSTALS[structure]
+    basis, mesh = crystals.basis(crystal, shells), Mesh((3,) * crystal.dimension)
+    context = crystals.context(crystal, basis, symmetry, accuracy, ranks)
+    whole = crystals.model_density(crystal, basis, mesh).values
+    scales = [np.where(crystal.numbers[basis.atom_of] == z, 1.0, 0.6) for z in (3, 1)][:spins]
+    densities = [crystals.Density(mesh, whole * np.outer(s, s)).for_terms(context.ranks) for s in scales]
+    return ExchangeCorrelation(context, functional(xc)), context, densities
+
+
+def energy_at(context, xc, crystal):
+    """A term for a moved crystal that has the group of `context`."""
+    group = context.group
+    images = crystal.positions[group.atom_maps[:, 0]] + group.shifts[:, 0] @ crystal.rows
+    group = replace(group, translations=images - group.rotations @ crystal.positions[0])
+    return ExchangeCorrelation(replace(context, crystal=crystal, group=group), functional(xc))
+
+
+@pytest.mark.parametrize(
+    ("structure", "xc", "spins", "shells", "symmetry"),
+    [
+        ("triclinic", "pbe", 1, SHELLS, True),
+        ("triclinic", "r2scan", 2, SHELLS, True),
+        ("wurtzite", "pbe", 2, SHELLS, True),
+        ("cubic", "tpss", 1, SHELLS, True),
+        ("cubic", "lda,vwn", 1, SHELLS, False),
+        ("slab", "lda,vwn", 2, SHELLS, True),
+        ("slab", "b3lyp", 1, UP_TO_G, True),
+        ("chain", "tpss", 1, UP_TO_G, True),
+    ],
+)
+def test_the_derivatives_are_exact_on_a_coarse_grid(monkeypatch, structure, xc, spins, shells, symmetry):
+    """With each atom's rule as it was, and without rounding or screening."""
+    with_resolution(monkeypatch, strong=1e-30, negligible=1e-10, degree=17.0, step=0.3, least_share=1e-3)
+    term, context, densities = set_up(structure, xc, spins, shells, symmetry)
+
+    def energy(crystal):
+        other = energy_at(context, xc, crystal)
+        for name in ("_frames", "_spacings", "_cubic"):
+            setattr(other._grid, name, getattr(term._grid, name))
+        return other(densities)[0]
+
+    move = symmetric_move(context.crystal, context.group)
+    expected = difference(energy, context.crystal, move, 1e-6)
+    assert slope(term.derivatives(densities), move) == pytest.approx(expected, abs=1e-7)
+    assert abs(expected) > 1e-3
+
+
+def test_single_precision_and_screening_change_little(monkeypatch):
+    found = []
+    for changes in ({"negligible": 1e-7}, {"negligible": 1e-10, "strong": 1e-30}):
+        with_resolution(monkeypatch, **changes)
+        term, _, densities = set_up("slab", "r2scan", 2)
+        found.append(term.derivatives(densities))
+    assert found[0].gradient == pytest.approx(found[1].gradient, abs=1e-6)
+    assert found[0].strain == pytest.approx(found[1].strain, abs=3e-6)

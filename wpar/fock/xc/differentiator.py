@@ -1,0 +1,117 @@
+"""The derivatives of E_xc on one grid, at a fixed density matrix.
+
+Each point moves with its atom, also under a strain. An atom's rule keeps its orientation and its radii:
+those could only change the grid's error, and they are not smooth functions of the geometry.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
+from wpar.fock.xc.blocks import Directory
+from wpar.fock.xc.fields import add_fields, apply_potentials
+from wpar.fock.xc.grid import Grid
+from wpar.fock.xc.integrator import Integrator, Part, by_precision
+from wpar.fock.xc.moving_functions import add_pulls
+from wpar.fock.xc.moving_shares import pulled, share_derivatives
+from wpar.fock.xc.screening import Task
+from wpar.fock.xc.values import Harmonics
+from wpar.machine.arrays import Array
+
+
+class Differentiator(Integrator):
+    """With the points, the screening and the precisions of the `Integrator` at the same resolution."""
+
+    @cached_property
+    def _second(self) -> Harmonics:
+        return Harmonics.of(self._shells, 2)
+
+    def _times_density(self, part: Part, density: Array, functions: Array, name: str) -> Array:
+        """D times `functions` (function, component, point), in the buffer of that name."""
+        precision = part.values.dtype.type
+        products = self._buffer(f"{name} {precision.__name__}", precision, *functions.shape)
+        for step in part.steps:
+            rows, columns = step.bottom - step.top, step.right - step.left
+            if not columns:
+                products[step.top : step.bottom] = 0.0
+                continue
+            local = self._buffer("local", precision, rows, columns)
+            self._transfer(part, step, density, local, False)
+            factors = functions[step.left : step.right].reshape(columns, -1)
+            np.matmul(local, factors, out=products[step.top : step.bottom].reshape(rows, -1))
+        return products
+
+    def _by_value(self, part: Part, density: Array, weighted: Array) -> Array:
+        """∂E/∂φ = 2 D (v_ρ φ + v·∇φ)"""
+        size, _, points = part.values.shape
+        potentials = weighted.astype(part.values.dtype)
+        potentials[0] *= 2
+        applied = self._buffer("applied", part.values.dtype.type, size, 1, points)
+        apply_potentials(part.values, potentials, applied)
+        return self._times_density(part, density, applied, "by value")
+
+    @staticmethod
+    def _merged(task: Task, by_part: list[Array]) -> tuple[Array, Array]:
+        """The rows of the strong functions and those of the weak ones; `by_part` is used up."""
+        double, single = by_part[0], by_part[-1]
+        if len(by_part) == 2:
+            double += single[: task.strong]
+        return double[: task.strong], single[task.strong :]
+
+    def _differentiated(
+        self, task: Task, batch: Array, directory: Directory, densities: list[Array]
+    ) -> tuple[Array, Derivatives]:
+        """The energy of each point, and the derivatives of their sum at fixed weights."""
+        parts, padded = self._parts(task, directory), task.points.shape[1]
+        fields, products = np.zeros((len(densities), self._functional.variables, padded)), []
+        for spin, density in enumerate(densities):
+            products.append(
+                [
+                    self._times_density(part, density, part.values[:, : self._contracted], f"spin {spin}")
+                    for part in parts
+                ]
+            )
+            for part, product in zip(parts, products[-1], strict=True):
+                own = np.zeros(fields.shape[1:], product.dtype)
+                add_fields(part.values, product, own)
+                fields[spin] += own
+        energies, weighted = self._weighted(task, fields)
+        on_points, on_sites = np.zeros((3, padded)), np.zeros((len(task.chosen.atoms), 3))
+        for density, spin_weighted, spin_products in zip(densities, weighted, products, strict=True):
+            by_value = self._merged(task, [self._by_value(part, density, spin_weighted) for part in parts])
+            factors = zip(by_precision(task), by_value, self._merged(task, spin_products), strict=True)
+            for (some, points), *rows in factors:
+                if len(some.site):
+                    potentials, pulls = np.zeros((5, padded), points.dtype), np.zeros_like(points)
+                    potentials[: len(spin_weighted)] = spin_weighted
+                    basis = self._shells, self._harmonics, self._second, some
+                    work = self._scratch[points.dtype.type]
+                    add_pulls(*basis, points, self._decay, work, potentials, *rows, pulls, on_sites)
+                    on_points += pulls
+        atoms = np.concatenate([batch["atom"], task.chosen.atoms])
+        places = np.vstack([task.points.T[: len(batch)] - batch["spoke"], task.chosen.positions])
+        pulls = np.vstack([on_points.T[: len(batch)], on_sites])
+        return energies, pulled(len(self._context.crystal.numbers), atoms, places, pulls)
+
+    def differentiate(
+        self, grid: Grid, densities: Sequence[SymmetricDensity], stage: str
+    ) -> tuple[float, Derivatives]:
+        """This rank's part of E_xc, and its skeleton of the derivatives. Collective."""
+        context, resolution = self._context, self._resolution
+        energy, total = 0.0, Derivatives.zero(len(context.crystal.numbers))
+        for batches in grid.pools(resolution, self._outermost, stage, moving=True):
+            reached = list(self._screened(grid, batches, stage))
+            lot, energies = self.lot([task for task, _ in reached]), []
+            blocks = [density.at(lot.folding) for density in densities]
+            for task, batch in context.ranks.work_through(reached, stage, context.monitor):
+                by_point, part = self._differentiated(task, batch, lot.directory, blocks)
+                energies.append(by_point)
+                total += part
+            if reached:
+                points, by_point = np.concatenate([batch for _, batch in reached]), np.concatenate(energies)
+                total += share_derivatives(grid.partition, points, by_point, resolution.least_share)
+                energy += by_point.sum()
+        return energy, total

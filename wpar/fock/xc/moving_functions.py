@@ -1,0 +1,108 @@
+"""What the energy gains when the grid's points move through the basis functions."""
+
+from wpar.fock.xc.values import Chosen, Harmonics, Scratch, polynomial, prepare, radial
+from wpar.integrals.shells import ShellTable
+from wpar.machine.arrays import Array
+from wpar.machine.jit import inlined, kernel
+from wpar.machine.pointers import bare
+from wpar.machine.simd import load, splat, store, total, width
+
+
+@inlined
+def _curvature(
+    shells: ShellTable, kind: int, f: int, closest: float, decay: float, packs: int, work: Scratch
+) -> None:
+    for p in range(packs):
+        store(work.curvature, p, 0.0)
+    for i in range(shells.primitives[kind]):
+        exponent = shells.exponents[kind, i]
+        factor = 4 * exponent * exponent * shells.radial[kind, f, i]
+        for p in range(packs if exponent * closest < decay else 0):
+            store(work.curvature, p, load(work.curvature, p) + factor * load(work.gaussians, i * packs + p))
+
+
+@bare
+@kernel
+def add_pulls(
+    shells: ShellTable,
+    first: Harmonics,
+    second: Harmonics,
+    chosen: Chosen,
+    points: Array,
+    decay: float,
+    work: Scratch,
+    potentials: Array,
+    by_value: Array,
+    products: Array,
+    on_points: Array,
+    on_sites: Array,
+) -> None:
+    """Add ∂E/∂φ ∇φ + Σ_j ∂E/∂(∂_j φ) ∇∂_j φ `on_points` (3, n), and take it from the functions' sites.
+
+    ∂E/∂φ is `by_value`. The other factor is 2 v_j Dφ + v_τ D∂_j φ, from the five weighted `potentials`
+    and the `products` of D.
+    """
+    packs, row, contracted = points.shape[1] // width(points), 0, products.shape[1]
+    zero = splat(points, 0.0)
+    for p in range(packs):
+        store(work.monomials, p, 1.0)
+    for n in range(len(chosen.site)):
+        prepare(shells, chosen, n, points, decay, work)
+        site, kind, members = chosen.site[n], shells.kind[chosen.shell[n]], 0
+        sx = sy = sz = zero
+        for f in range(shells.sizes[kind]):
+            angular = first.angular[kind, f]
+            if members == 0:
+                radial(shells, kind, f, chosen.closest[site], decay, packs, work)
+                _curvature(shells, kind, f, chosen.closest[site], decay, packs, work)
+                members = 2 * angular + 1
+            members -= 1
+            constant = splat(points, shells.term_factors[kind, f, 0] if angular == 0 else 0.0)
+            gx, gy = splat(points, first.factor[kind, f, 0, 0]), splat(points, first.factor[kind, f, 1, 0])
+            gz = splat(points, first.factor[kind, f, 2, 0])
+            share, lower_share = splat(points, 1 / max(angular, 1)), splat(points, 1 / max(angular - 1, 1))
+            for p in range(packs):
+                x, y = load(work.monomials, packs + p), load(work.monomials, 2 * packs + p)
+                z, at = load(work.monomials, 3 * packs + p), row * contracted * packs + p
+                twice = 2.0 * load(products, at)
+                bx, by = twice * load(potentials, packs + p), twice * load(potentials, 2 * packs + p)
+                bz = twice * load(potentials, 3 * packs + p)
+                if contracted > 1:
+                    tau = load(potentials, 4 * packs + p)
+                    bx, by = bx + tau * load(products, at + packs), by + tau * load(products, at + 2 * packs)
+                    bz += tau * load(products, at + 3 * packs)
+                value, slope, a = load(work.value, p), load(work.slope, p), load(by_value, row * packs + p)
+                px = py = pz = zero
+                if angular > 1:
+                    xx, xy = (
+                        polynomial(second, kind, f, 0, packs, p, work),
+                        polynomial(second, kind, f, 1, packs, p, work),
+                    )
+                    xz, yy = (
+                        polynomial(second, kind, f, 2, packs, p, work),
+                        polynomial(second, kind, f, 3, packs, p, work),
+                    )
+                    yz, zz = polynomial(second, kind, f, 4, packs, p, work), zero - xx - yy
+                    gx, gy = (
+                        lower_share * (xx * x + xy * y + xz * z),
+                        lower_share * (xy * x + yy * y + yz * z),
+                    )
+                    gz = lower_share * (xz * x + yz * y + zz * z)
+                    px, py = value * (xx * bx + xy * by + xz * bz), value * (xy * bx + yy * by + yz * bz)
+                    pz = value * (xz * bx + yz * by + zz * bz)
+                # With φ = R(r) P, the rest lies along ∇P, along r and along b.
+                harmonic, outward = constant + share * (gx * x + gy * y + gz * z), x * bx + y * by + z * bz
+                along_g, along_b = a * value + slope * outward, slope * harmonic
+                along_r = a * along_b + slope * (gx * bx + gy * by + gz * bz)
+                along_r += load(work.curvature, p) * harmonic * outward
+                px += along_g * gx + along_r * x + along_b * bx
+                py += along_g * gy + along_r * y + along_b * by
+                pz += along_g * gz + along_r * z + along_b * bz
+                store(on_points, p, load(on_points, p) + px)
+                store(on_points, packs + p, load(on_points, packs + p) + py)
+                store(on_points, 2 * packs + p, load(on_points, 2 * packs + p) + pz)
+                sx, sy, sz = sx + px, sy + py, sz + pz
+            row += 1
+        on_sites[site, 0] -= total(sx)
+        on_sites[site, 1] -= total(sy)
+        on_sites[site, 2] -= total(sz)
