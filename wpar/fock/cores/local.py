@@ -1,8 +1,13 @@
 """The lattice sum of the potentials' local parts."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from wpar.fock.cores.local_integrals import Centres, Scratch, Terms, integrate
+from wpar.fock.cores.local_pulls import pulls_of
+from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
 from wpar.fock.term import Context
 from wpar.integrals.averages import Orbits
 from wpar.integrals.shells import atomic_widths, shell_table
@@ -12,6 +17,7 @@ from wpar.model.bins import Bins, around
 from wpar.model.pair_blocks import PairBlocks
 from wpar.model.potentials import Potential, SemiLocal
 
+STAGE = "core potentials"
 MARGIN = 8.0  # on the logarithm of the threshold, for the strength of a potential and the polynomials
 
 
@@ -30,33 +36,59 @@ def local_terms(z: int, potential: Potential) -> list[tuple[int, float, float, b
     return [(-1, exponent, float(z - potential.core), True), *terms]
 
 
-def local_part(context: Context, links: Array, threshold: float) -> PairBlocks:
-    """The skeleton on `links`, this rank's representatives of the pairs that overlap. Collective."""
-    crystal, basis, ranks = context.crystal, context.basis, context.ranks
-    by_element = {z: own for z, one in sorted(crystal.potentials.items()) if (own := local_terms(z, one))}
-    if not by_element:
-        return PairBlocks(links[:0], np.zeros(0), basis.offsets, ranks)
-    columns = zip(*(term for own in by_element.values() for term in own), strict=True)
-    terms = Terms(packed_starts(np.array([len(own) for own in by_element.values()])), *map(np.array, columns))
-    carriers = np.flatnonzero(np.isin(crystal.numbers, list(by_element)) & ~crystal.ghosts)
-    potential = np.searchsorted(list(by_element), crystal.numbers[carriers])
-    bins, shells, decay = (
-        Bins.of(crystal.lattice, crystal.positions[carriers]),
-        shell_table(basis),
-        -np.log(threshold),
-    )
-    squares = (decay + MARGIN) * (atomic_widths(basis) + 1 / terms.exponent.min())
+class LocalPart:
+    """On `links`, this rank's representatives of the pairs that overlap. The methods are collective."""
 
-    orbits, work, sizes = Orbits(context.symmetry, links), Scratch.of(shells, terms), np.diff(basis.offsets)
-    values, listed = np.zeros(orbits.starts[-1]), -1
-    for n in ranks.work_through(np.argsort(links[:, 0]).tolist(), "core potentials", context.monitor):
-        first, second = links[n, :2].tolist()
-        if first != listed:
-            listed, hits = first, around(bins, crystal.positions[[first]], np.sqrt(squares[first]))[1]
-        vector = crystal.positions[second] + links[n, 2:] @ crystal.rows - crystal.positions[first]
-        near = ((hits.vectors - vector) ** 2).sum(axis=1) < squares[second]
-        centres = Centres(hits.vectors[near], potential[hits.point[near]])
-        block = values[orbits.starts[n] : orbits.starts[n + 1]].reshape(sizes[first], sizes[second])
-        integrate(shells, (first, second), vector, terms, centres, decay, work, block)
-    values *= np.repeat(np.bincount(orbits.orbit, minlength=len(links)), np.diff(orbits.starts))
-    return PairBlocks(links, values, basis.offsets, ranks)
+    def __init__(self, context: Context, links: Array, threshold: float) -> None:
+        crystal = context.crystal
+        by_element = {z: own for z, one in sorted(crystal.potentials.items()) if (own := local_terms(z, one))}
+        self._context, self._decay, self._shells = context, -np.log(threshold), shell_table(context.basis)
+        self._carriers = np.flatnonzero(np.isin(crystal.numbers, list(by_element)) & ~crystal.ghosts)
+        self._potential = np.searchsorted(list(by_element), crystal.numbers[self._carriers])
+        self._orbits = Orbits(context.symmetry, links if by_element else links[:0])
+        self._members = np.bincount(self._orbits.orbit, minlength=len(self._orbits.links))
+        columns = list(zip(*(term for own in by_element.values() for term in own), strict=True)) or [()] * 4
+        counts = np.array([len(own) for own in by_element.values()], np.int64)
+        self._terms = Terms(packed_starts(counts), *map(np.array, columns))
+
+    def _tasks(self, values: Array) -> Iterator[tuple[int, tuple[int, int], Array, Array, Centres, Array]]:
+        """Each link's number, atoms and vector, the atoms and centres in reach, and its `values`."""
+        context, links, starts = self._context, self._orbits.links, self._orbits.starts
+        crystal, sizes, listed = context.crystal, np.diff(context.basis.offsets), -1
+        bins = Bins.of(crystal.lattice, crystal.positions[self._carriers])
+        widest = 1 / self._terms.exponent.min(initial=np.inf)
+        squares = (self._decay + MARGIN) * (atomic_widths(context.basis) + widest)
+        for n in context.ranks.work_through(np.argsort(links[:, 0]).tolist(), STAGE, context.monitor):
+            first, second = links[n, :2].tolist()
+            if first != listed:
+                listed, hits = first, around(bins, crystal.positions[[first]], np.sqrt(squares[first]))[1]
+            vector = crystal.positions[second] + links[n, 2:] @ crystal.rows - crystal.positions[first]
+            near = ((hits.vectors - vector) ** 2).sum(axis=1) < squares[second]
+            centres = Centres(hits.vectors[near], self._potential[hits.point[near]])
+            block = values[starts[n] : starts[n + 1]].reshape(sizes[first], sizes[second])
+            yield n, (first, second), vector, self._carriers[hits.point[near]], centres, block
+
+    def skeleton(self) -> PairBlocks:
+        context, orbits = self._context, self._orbits
+        values, work = np.zeros(orbits.starts[-1]), Scratch.of(self._shells, self._terms)
+        for n, pair, vector, _, centres, block in self._tasks(values):
+            integrate(self._shells, pair, vector, self._terms, centres, self._decay, work, block)
+            block *= self._members[n]
+        return PairBlocks(orbits.links, values, context.basis.offsets, context.ranks)
+
+    def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
+        shells, total = self._shells, Derivatives.zero(len(self._context.crystal.numbers))
+        values = np.sum([density.on(self._orbits) for density in densities], axis=0)
+        work = Scratch.of(shells._replace(top=shells.top + 1), self._terms)
+        for n, pair, vector, atoms, centres, block in self._tasks(values):
+            pulls = pulls_of(shells, pair, vector, self._terms, centres, self._decay, work, block)
+            vectors = np.vstack([centres.vectors, vector])
+            add_pulls(total, pair[0], np.append(atoms, pair[1]), vectors, self._members[n] * pulls)
+        return total
+
+
+def add_pulls(total: Derivatives, origin: int, atoms: Array, vectors: Array, pulls: Array) -> None:
+    """Add the derivatives of an energy that depends on the `vectors` from one atom to images of `atoms`."""
+    np.add.at(total.gradient, atoms, pulls)
+    total.gradient[origin] -= pulls.sum(axis=0)
+    total.strain[:] += pulls.T @ vectors

@@ -33,7 +33,7 @@ class Centres(NamedTuple):
 
 
 @kernel
-def _prepare(terms: Terms, p: float, budget: float, rows: Array, reach: Array) -> None:
+def prepare(terms: Terms, p: float, budget: float, rows: Array, reach: Array) -> None:
     """For a Gaussian exp(-p r²) at a distance √s, a term's integral is A exp(-μs) M(-n/2, 3/2, -κs).
 
     The rows are A, μ, κ and the s beyond which that is negligible; `reach` is the largest of a potential.
@@ -105,7 +105,7 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def _field(terms: Terms, centres: Centres, p: float, place: Array, top: int, work: Scratch) -> bool:
+def hermite_field(terms: Terms, centres: Centres, p: float, place: Array, top: int, work: Scratch) -> bool:
     """The integrals of the Hermite Gaussians at `place` over all centres; false if none is in reach."""
     rows, radial, found = work.rows, work.radial, False
     for c in range(len(centres.potential)):
@@ -177,9 +177,9 @@ def integrate(
                     budget = decay + PER_ANGULAR * top - a * b / (a + b) * square
                     if budget < -10.0:  # no potential is as strong as that, averaged over a valence function
                         continue
-                    _prepare(terms, a + b, budget, work.rows, work.reach)
+                    prepare(terms, a + b, budget, work.rows, work.reach)
                     for x in range(3):
                         place[x] = b / (a + b) * vector[x]
-                    if _field(terms, centres, a + b, place, top, work):
+                    if hermite_field(terms, centres, a + b, place, top, work):
                         expand(a, b, vector, shells.top[one], shells.top[two], work.expansion)
                         _contract(shells, i, j, m, n, work, block)

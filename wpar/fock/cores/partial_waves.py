@@ -49,7 +49,15 @@ def _harmonics(across: float, along: float, top: int, factors: Array, out: Array
 
 @kernel
 def _add_primitive(
-    angular: int, a: float, c: float, distances: Array, radii: Array, rules: Array, factors: Array, out: Array
+    angular: int,
+    a: float,
+    c: float,
+    distances: Array,
+    radii: Array,
+    rules: Array,
+    factors: Array,
+    slopes: bool,
+    out: Array,
 ) -> None:
     """With t = 1 - cos θ the integrand is a polynomial times exp(-slope · t)."""
     top = out.shape[1] - 1
@@ -62,22 +70,30 @@ def _add_primitive(
                 continue
             slope = 2 * a * r * distance
             length = 2.0 if 2 * slope < room else room / slope
-            count = min(int(0.5 * (angular + top) + 4 + 2.6 * math.sqrt(slope * length)), MOST_NODES)
+            count = min(int(0.5 * (angular + top + slopes) + 4 + 2.6 * math.sqrt(slope * length)), MOST_NODES)
             for node in range(count):
                 t = length * rules[count, 0, node]
                 weight = 0.5 * c * length * rules[count, 1, node] * math.exp(room - DECAY - slope * t)
                 sine = math.sqrt(t * (2 - t))
                 _harmonics(sine, 1 - t, top, factors, wave)
                 _harmonics(r * sine, r - distance - r * t, angular, factors, own)
+                for m in range(angular + 1 if slopes else 0):  # -∂/∂z of the function
+                    own[angular, m] *= 2 * a * (r - distance - r * t)
+                    if m < angular:
+                        lowering = factors[0, angular, m] * (angular * angular - m * m) / (2 * angular - 1)
+                        own[angular, m] -= lowering * own[angular - 1, m]
                 for n in range(top + 1):
                     for m in range(min(n, angular) + 1):
                         out[d, n, m, i] += weight * wave[n, m] * own[angular, m]
 
 
-def partial_waves(shell: Shell, distances: Array, radii: Array, top: int) -> Array:
-    """(distances, l up to `top`, |m| up to the shell's l, radii). A function has only waves of its own m."""
+def partial_waves(shell: Shell, distances: Array, radii: Array, top: int, slopes: bool) -> Array:
+    """(distances, l up to `top`, |m| up to the shell's l, radii). A function has only waves of its own m.
+
+    With `slopes`, their derivatives by the distance.
+    """
     out = np.zeros((len(distances), top + 1, shell.angular + 1, len(radii)))
     tables = _legendre_rules(), _recursion(max(top, shell.angular))
     for exponent, coefficient in zip(shell.exponents, shell.radial, strict=True):
-        _add_primitive(shell.angular, float(exponent), coefficient, distances, radii, *tables, out)
+        _add_primitive(shell.angular, float(exponent), coefficient, distances, radii, *tables, slopes, out)
     return out

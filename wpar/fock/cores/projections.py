@@ -1,6 +1,7 @@
 """The non-local part of one atom's potential as a matrix of low rank, Σ_k sign_k P_μk P_νk."""
 
 from collections.abc import Sequence
+from functools import cache
 from math import gamma
 
 import numpy as np
@@ -76,13 +77,18 @@ def _orders(angular: int) -> list[int]:
 
 
 class Neighbours:
-    """The atoms of one element at `vectors` from the centre; those at one distance share their waves."""
+    """The atoms of one element at `vectors` from the centre; those at one distance share their waves.
 
-    def __init__(self, shells: Sequence[Shell], vectors: Array, radii: Array, top: int) -> None:
+    With `slopes`, all is differentiated by the atoms' distances.
+    """
+
+    def __init__(
+        self, shells: Sequence[Shell], vectors: Array, radii: Array, top: int, slopes: bool = False
+    ) -> None:
         distances = np.linalg.norm(vectors, axis=1)
         _, first, self._distance = np.unique(distances.round(11), return_index=True, return_inverse=True)
         self._angulars, frames = [shell.angular for shell in shells], _frames(vectors)
-        self.waves = [partial_waves(shell, distances[first], radii, top) for shell in shells]
+        self.waves = [partial_waves(shell, distances[first], radii, top, slopes) for shell in shells]
         self._turns = [rotated_harmonics(n, frames) for n in range(max(top, *self._angulars) + 1)]
 
     def projected(self, angular: int, functionals: Array) -> Array:
@@ -97,22 +103,39 @@ class Neighbours:
         return np.concatenate(parts, axis=1)
 
 
-def projections(
+def channel_functionals(
     potential: Potential, neighbours: Sequence[Neighbours], rule: tuple[Array, Array], least: float
-) -> tuple[Array, Array]:
-    """P (functions, k) for the neighbours in their order, and the signs; parts below `least` are left out."""
-    columns, all_signs = [], []
-    for angular in range(len(potential.channels)):
-        if isinstance(potential, SemiLocal):
-            waves = np.vstack(
-                [each[:, angular].reshape(-1, len(rule[0])) for n in neighbours for each in n.waves]
-            )
-            functionals, signs = _semilocal_functionals(
-                potential.channels[angular], *rule, waves[waves.any(axis=1)], least
-            )
-        else:
-            functionals, signs = separable_functionals(angular, potential.channels[angular], *rule)
+) -> list[tuple[Array, Array]]:
+    """For each l, the functionals of a partial wave and their signs; parts below `least` are left out."""
+    if not isinstance(potential, SemiLocal):
+        return [separable_functionals(n, channel, *rule) for n, channel in enumerate(potential.channels)]
+    found = []
+    for angular, channel in enumerate(potential.channels):
+        waves = np.vstack(
+            [each[:, angular].reshape(-1, len(rule[0])) for n in neighbours for each in n.waves]
+        )
+        found.append(_semilocal_functionals(channel, *rule, waves[waves.any(axis=1)], least))
+    return found
+
+
+def projections(neighbours: Sequence[Neighbours], channels: Sequence[tuple[Array, Array]]) -> Array:
+    """P (functions, l · m · k) for the neighbours in their order."""
+    columns = []
+    for angular, (functionals, _) in enumerate(channels):
         parts = [each.projected(angular, functionals) for each in neighbours]
         columns.append(np.vstack([part.reshape(part.shape[0] * part.shape[1], -1) for part in parts]))
-        all_signs.append(np.tile(signs, 2 * angular + 1))
-    return np.hstack(columns), np.concatenate(all_signs)
+    return np.hstack(columns)
+
+
+@cache
+def generators(angular: int) -> Array:
+    """(3, m, m): the derivatives of `rotated_harmonics` by the angle about x, y and z.
+
+    Those are Fourier series in the angle, so 2l + 1 angles give the derivative exactly.
+    """
+    from scipy.spatial.transform import Rotation
+
+    angles, orders = 2 * np.pi * np.arange(2 * angular + 1) / (2 * angular + 1), np.arange(1, angular + 1)
+    weights = np.sin(np.outer(angles, orders)) @ orders * 2 / len(angles)
+    turns = [Rotation.from_rotvec(np.outer(angles, axis)).as_matrix() for axis in np.eye(3)]
+    return np.array([np.tensordot(weights, rotated_harmonics(angular, each), 1) for each in turns])

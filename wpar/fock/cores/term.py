@@ -1,7 +1,11 @@
-"""The core potentials as one operator."""
+"""The core potentials as one operator, and the derivatives of its energy."""
 
-from wpar.fock.cores.local import local_part
-from wpar.fock.cores.nonlocal_sum import nonlocal_part
+from collections.abc import Sequence
+
+from wpar.fock.cores.local import LocalPart
+from wpar.fock.cores.nonlocal_sum import nonlocal_derivatives, nonlocal_part
+from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
 from wpar.fock.term import Context
 from wpar.integrals.averages import Folding
 from wpar.machine.arrays import Array
@@ -13,5 +17,16 @@ MANY_CENTRES = 0.03  # on the threshold: what is left out of one element adds up
 def core_potentials(context: Context, links: Array, threshold: float) -> PairBlocks:
     """The skeleton on the representatives. `links` are this rank's of the pairs that overlap. Collective."""
     threshold *= MANY_CENTRES
-    total = PairBlocks.sum([local_part(context, links, threshold), nonlocal_part(context, threshold)])
+    total = PairBlocks.sum(
+        [LocalPart(context, links, threshold).skeleton(), nonlocal_part(context, threshold)]
+    )
     return Folding(context.symmetry, total.links).skeleton(total.values)
+
+
+def core_potential_derivatives(
+    context: Context, links: Array, threshold: float, densities: Sequence[SymmetricDensity]
+) -> Derivatives:
+    """This rank's skeleton, for the energy of the densities in `core_potentials`. Collective."""
+    threshold *= MANY_CENTRES
+    local = LocalPart(context, links, threshold).derivatives(densities)
+    return local + nonlocal_derivatives(context, threshold, densities)

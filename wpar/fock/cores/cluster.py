@@ -1,0 +1,146 @@
+"""The non-local part of one atom's potential, between all sites that it reaches."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from wpar.fock.cores.local import add_pulls
+from wpar.fock.cores.projections import (
+    Neighbours,
+    channel_functionals,
+    exponent_range,
+    generators,
+    projections,
+    radial_rule,
+)
+from wpar.fock.derivatives import Derivatives
+from wpar.fock.term import Context
+from wpar.integrals.orbits import Action, image_hashes
+from wpar.integrals.shells import atomic_widths
+from wpar.machine.arrays import Array
+from wpar.machine.post import add_runs, moved_runs, packed_starts, spread_runs
+from wpar.model.bins import Bins, around
+from wpar.model.links import as_links, block_starts, distinct
+from wpar.model.pair_blocks import PairBlocks
+
+MARGIN = 8.0  # on the logarithm of the threshold, for the strength of a potential and the polynomials
+
+
+class Pairs(NamedTuple):
+    """Site `sites[n]` has the partners `partner[edges[n]:edges[n + 1]]`."""
+
+    sites: Array
+    edges: Array
+    partner: Array
+    links: Array  # from partner to site, each once
+    place: Array  # of each pair among the links
+
+
+class Cluster:
+    """The sites that the potential of one atom reaches, and their functions' projections on it."""
+
+    def __init__(self, context: Context, bins: Bins, centre: int, threshold: float) -> None:
+        crystal, basis, self._context, self._threshold = context.crystal, context.basis, context, threshold
+        potential, decay = crystal.potentials[crystal.numbers[centre]], MARGIN - np.log(threshold)
+        exponents = exponent_range(potential)
+        assert exponents is not None
+        squares = decay * (atomic_widths(basis) + 1 / exponents[0])
+        atoms, cells, vectors = around(bins, crystal.positions[[centre]], np.sqrt(squares.max()))[1]
+        kept = np.flatnonzero((vectors**2).sum(axis=1) < squares[atoms])
+        kept = kept[np.argsort(crystal.species[atoms[kept]], kind="stable")]
+        self._atoms, self._cells, numbers = atoms[kept], cells[kept], crystal.species[atoms[kept]]
+
+        own = [a for shell in basis.shells[basis.numbers[centre]] for a in shell.exponents]
+        rule = radial_rule(exponents[1] + 2 * max(own), np.sqrt(decay / exponents[0]))
+        top, self._centre, self._vectors = len(potential.channels) - 1, centre, vectors[kept]
+        self._kinds = [
+            (basis.shells[z], self._vectors[numbers == z], rule[0], top) for z in np.unique(numbers)
+        ]
+        neighbours = [Neighbours(*kind) for kind in self._kinds]
+        self._channels = channel_functionals(potential, neighbours, rule, threshold)
+        self._projections = projections(neighbours, self._channels)
+        self._signs = np.concatenate(
+            [np.tile(signs, 2 * n + 1) for n, (_, signs) in enumerate(self._channels)]
+        )
+        self._starts = packed_starts(np.diff(basis.offsets)[self._atoms])
+        self._norms = np.sqrt(np.add.reduceat((self._projections**2).sum(axis=1), self._starts[:-1]))
+
+        # Whole numbers name the sites' orbits about the centre, so all ranks deal out the pairs alike.
+        fixing = np.flatnonzero(context.group.atom_maps[:, centre] == centre)
+        spokes = as_links(np.full(len(kept), centre), self._atoms, self._cells)
+        hashes = image_hashes(Action.of(context.group.subgroup(fixing)), spokes)[:, : len(fixing)]
+        self._orbits = hashes.min(axis=1)
+        copies = len(context.group.atom_maps[:, centre]) // len(fixing)
+        members = len(fixing) // (hashes == hashes[:, :1]).sum(axis=1)
+        self._weights = copies * members * (hashes[:, 0] == self._orbits)
+
+    def pairs(self, part: int, parts: int, ordered: bool) -> Pairs:
+        """One of so many parts. Unless `ordered`, a site has no partners in later orbits."""
+        orbits = self._orbits
+        sites = np.flatnonzero((self._weights > 0) & (orbits % parts == part))
+        strong = self._norms[sites, None] * self._norms > self._threshold
+        row, partner = np.nonzero(strong & (ordered | (orbits <= orbits[sites, None])))
+        site = sites[row]
+        links = as_links(self._atoms[partner], self._atoms[site], self._cells[site] - self._cells[partner])
+        return Pairs(sites, np.searchsorted(row, np.arange(len(sites) + 1)), partner, *distinct(links))
+
+    def skeleton(self, part: int, parts: int) -> PairBlocks:
+        """One of so many parts of the potential of the centre's whole orbit."""
+        offsets, orbits = self._context.basis.offsets, self._orbits
+        sites, edges, partner, links, place = self.pairs(part, parts, ordered=False)
+        starts, functions = block_starts(links, offsets), np.diff(self._starts)
+        values = np.zeros(starts[-1])
+        for one, low, high in zip(sites, edges[:-1], edges[1:], strict=True):
+            others = partner[low:high]
+            other, within = spread_runs(functions[others])
+            own = self._projections[self._starts[one] : self._starts[one + 1]] * self._signs
+            blocks = self._projections[self._starts[others][other] + within] @ own.T
+            blocks *= self._weights[one] * np.where(orbits[others] == orbits[one], 1, 2)[other, None]
+            lengths = functions[others] * functions[one]
+            add_runs(blocks.ravel(), packed_starts(lengths), values, starts[place[low:high]], lengths)
+        return PairBlocks(links, values, offsets, self._context.ranks)
+
+    def _conjugate(self, pairs: Pairs, density: Array, starts: Array) -> Array:
+        """∂E/∂P from the blocks of the `density`, which begin at `starts` for the pairs' links."""
+        found, functions = np.zeros_like(self._projections), np.diff(self._starts)
+        for one, low, high in zip(pairs.sites, pairs.edges[:-1], pairs.edges[1:], strict=True):
+            others = pairs.partner[low:high]
+            (other, within), lengths = spread_runs(functions[others]), functions[others] * functions[one]
+            blocks = moved_runs(
+                density, starts[pairs.place[low:high]], packed_starts(lengths), lengths, lengths.sum()
+            )
+            products = (
+                blocks.reshape(-1, functions[one]).T @ self._projections[self._starts[others][other] + within]
+            )
+            found[self._starts[one] : self._starts[one + 1]] = 2 * self._weights[one] * products
+        return found * self._signs
+
+    def _torques(self, conjugate: Array) -> Array:
+        """∂E/∂ω for each site's rotation about the centre, which turns its functions and the projectors."""
+        by_function, start = np.zeros((len(conjugate), 3)), 0
+        for angular, (_, signs) in enumerate(self._channels):
+            shape = len(conjugate), 2 * angular + 1, len(signs)
+            columns = slice(start, start := start + shape[1] * shape[2])
+            left, right = (each[:, columns].reshape(shape) for each in (conjugate, self._projections))
+            by_function += np.tensordot(left @ right.swapaxes(1, 2), generators(angular), ((1, 2), (1, 2)))
+        torques, start = [], 0
+        for shells, vectors, *_ in self._kinds:
+            turns = np.array([block_diag(*(generators(s.angular)[x] for s in shells)) for x in range(3)])
+            shape = len(vectors), turns.shape[1], conjugate.shape[1]
+            rows = slice(start, start := start + shape[0] * shape[1])
+            left, right = (each[rows].reshape(shape) for each in (conjugate, self._projections))
+            torques.append(np.tensordot(left @ right.swapaxes(1, 2), turns, ((1, 2), (1, 2))))
+        return np.vstack(torques) + np.add.reduceat(by_function, self._starts[:-1])
+
+    def add_derivatives(self, total: Derivatives, pairs: Pairs, density: Array, starts: Array) -> None:
+        """For ordered `pairs`. A site's move is a change of its distance and a rotation about the centre."""
+        conjugate, vectors = self._conjugate(pairs, density, starts), self._vectors
+        slopes = projections([Neighbours(*kind, slopes=True) for kind in self._kinds], self._channels)
+        outward = np.add.reduceat((conjugate * slopes).sum(axis=1), self._starts[:-1])
+        distances = np.linalg.norm(vectors, axis=1, keepdims=True)
+        distances[distances < 1e-6] = np.inf  # the centre's own functions move with it
+        pulls = (
+            outward[:, None] * vectors + np.cross(self._torques(conjugate), vectors) / distances
+        ) / distances
+        add_pulls(total, self._centre, self._atoms, vectors, pulls)
