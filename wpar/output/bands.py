@@ -60,7 +60,7 @@ def write_bands(target: Path, spins: Sequence[Bands], title: str, gap: float | N
     write_atomic(target, "{\n" + lines + "\n}\n")
 
 
-def _ticks(path: KPath) -> tuple[list[float], list[str]]:
+def path_ticks(path: KPath) -> tuple[list[float], list[str]]:
     """One tick for each place; the two ends of a jump share theirs."""
     names: dict[float, list[str]] = {}
     for index, name in path.labels:
@@ -89,7 +89,7 @@ def _draw_bands(axes: Any, bands: Bands) -> None:
             lines = axes.plot(distances, direct, color="black", linewidth=0.6, linestyle=":")
     if off.any():
         axes.legend(lines[:1], ["direct"], loc="lower right")
-    axes.set_xticks(*_ticks(path))
+    axes.set_xticks(*path_ticks(path))
     axes.grid(axis="x", color=GREY, linewidth=0.4)
     axes.tick_params(axis="x", length=0)
     axes.set_xlim(0, path.distances[-1])
