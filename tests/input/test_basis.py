@@ -120,7 +120,7 @@ def test_a_missing_element_is_named():
         ("H S\n1 1\nH H\n1 1\n", "l = 5"),
         ("Hx S\n9.0 1.0\nH S\n1.0 1.0\n", "line 2"),
         ("H 0\nS 2 1.00\n1.0 1.0\n", "ends in the middle"),
-        ("1 1\n1 0 3 1. 0.\n99 0\n", "built-in"),
+        ("1 1\n1 3 3 1. 0.\n99 0\n", "built-in"),
         ("no basis here\nat all\n", "NWChem, Gaussian, CP2K or CRYSTAL"),
     ],
 )

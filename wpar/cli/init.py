@@ -16,7 +16,11 @@ def register(subparsers: Any) -> None:
     summary = "write a commented starting input"
     parser = subparsers.add_parser("init", help=summary, description=summary)
     parser.add_argument(
-        "structure", nargs="?", type=Path, metavar="STRUCTURE", help="a structure file (default: LiH)"
+        "structure",
+        nargs="?",
+        type=Path,
+        metavar="STRUCTURE",
+        help="a structure file, or a CRYSTAL deck to translate (default: LiH)",
     )
     parser.add_argument(
         "--basis", metavar="NAME|FILE", help="the basis set (default: pob-tzvp-rev2 if it fits)"
@@ -25,12 +29,26 @@ def register(subparsers: Any) -> None:
     parser.set_defaults(execute=execute)
 
 
+def _translation(args: argparse.Namespace) -> str:
+    from wpar.input.equivalent import equivalent_input
+    from wpar.workflows.advice import read_with_advice
+
+    problem = read_with_advice(args.structure, basis=args.basis)
+    heading = f"The first geometry and the method of {args.structure.name}, as an input for wpar."
+    return equivalent_input(
+        problem, [heading, *(remark[0].upper() + remark[1:] for remark in problem.remarks)]
+    )
+
+
 def _text(args: argparse.Namespace) -> str:
     from wpar.input.basis import names_a_file, recommended
+    from wpar.input.deck import is_deck
     from wpar.input.structure.files import read_structure
     from wpar.input.structure.geometry import build_crystal
     from wpar.input.template import starting_input
 
+    if args.structure and is_deck(args.structure):
+        return _translation(args)
     if args.structure:
         crystal = read_structure(args.structure, None)
     else:

@@ -10,7 +10,7 @@ from typing import Any
 from wpar.errors import InputError
 from wpar.input import limits
 from wpar.input.basis import names_a_file
-from wpar.input.keys import BY_LAST_WORD, ELEMENT_KEYS, SECTIONS, canonical, checked
+from wpar.input.keys import BY_LAST_WORD, KEYS, SECTIONS, canonical, checked
 from wpar.input.text import decoded, located, nearest, plain, read_bytes, shown
 from wpar.model.problem import Settings
 
@@ -64,11 +64,18 @@ def _parsed(text: str) -> Values:
         raise InputError(f"line {place[1]}, {shown(line)}, is not valid TOML ({reason}){hint}") from None
 
 
+def is_atoms_basis(key: str) -> bool:
+    """Whether it is that of an element or a label, such as basis.O or basis.O2."""
+    return key.startswith("basis.") and key not in KEYS
+
+
 def _anchored(key: str, value: Any, folder: Path) -> Any:
     """The checked value; the name of a file becomes a Path, taken relative to `folder`."""
     value = checked(key, value)
     if key.endswith(".file") or (
-        (key in ELEMENT_KEYS or key == "basis.potential") and names_a_file(value, folder)
+        (is_atoms_basis(key) or key == "basis.potential")
+        and "\n" not in value
+        and names_a_file(value, folder)
     ):
         return folder / (Path.home() / value[2:] if value.startswith("~/") else value.replace("\\", "/"))
     return value

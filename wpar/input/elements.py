@@ -8,6 +8,7 @@ from ase.data import chemical_symbols
 
 from wpar.errors import InputError
 from wpar.input.text import nearest, shown
+from wpar.model.crystal import VARIANT, element_of
 
 SYMBOLS: tuple[str, ...] = tuple(chemical_symbols)
 _NUMBERS = {symbol.lower(): z for z, symbol in enumerate(SYMBOLS) if z}
@@ -31,6 +32,11 @@ def without_ghost(label: str) -> tuple[str, bool]:
     """The label of the element, and whether it was that of a ghost, such as ghost-O or PySCF's X-O."""
     rest = re.sub(r"(?i)^(ghost[-_: ]?|x[-_:])(?=[a-z])", "", label.strip())
     return rest, rest != label.strip()
+
+
+def species_name(species: int) -> str:
+    """The symbol, with a prime for each further basis of the element."""
+    return SYMBOLS[element_of(species)] + "′" * (species // VARIANT)
 
 
 def formula(numbers: Iterable[int]) -> str:

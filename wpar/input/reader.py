@@ -1,17 +1,19 @@
 """From what the user gives to the problem that is solved."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from wpar.errors import InputError
 from wpar.input.basis import Source, build_basis, cut_basis
 from wpar.input.basis.pairing import PotentialChoice
-from wpar.input.document import Values, overlaid, read_document, read_keywords, read_override
+from wpar.input.deck import is_deck
+from wpar.input.document import Values, is_atoms_basis, overlaid, read_document, read_keywords, read_override
+from wpar.input.elements import SYMBOLS
 from wpar.input.keys import ELEMENT_KEYS, settings_of
 from wpar.input.objects import basis_of_cell, crystal_of_cell, is_instance
 from wpar.input.structure.files import crystal_of_atoms, read_structure
@@ -19,32 +21,66 @@ from wpar.input.structure.geometry import build_crystal, primitive
 from wpar.input.structure.moments import check_moments
 from wpar.input.structure.vacuum import opened, periodic_rows
 from wpar.input.text import located, shown
-from wpar.model.crystal import Crystal
+from wpar.model.crystal import VARIANT, Crystal
 from wpar.model.problem import Cutoff, Problem
 from wpar.model.symmetry import snapped
+
+if TYPE_CHECKING:
+    from wpar.input.deck.reader import Deck
 
 _INLINE = ("structure.lattice", "structure.atoms", "structure.units", "structure.fractional")
 
 
-def read_problem(source: Any, overrides: Iterable[str] = (), **keywords: Any) -> Problem:
-    """`source` is the path of an input or structure file, an ASE `Atoms` or a PySCF `Cell`.
+def _overlaid(values: Values, overrides: Iterable[str], keywords: Mapping[str, Any]) -> Values:
+    if keywords.get("basis") is not None:
+        values = {key: value for key, value in values.items() if not is_atoms_basis(key)}
+    values = overlaid(values, read_keywords(keywords))
+    for override in overrides:
+        values = overlaid(values, read_override(override))
+    return values
 
-    `keywords`, the last words of input keys, take precedence over the file, and `overrides`, of the
-    form `section.key=VALUE`, over both. Not collective.
-    """
+
+def given_values(source: Any, overrides: Iterable[str] = (), **keywords: Any) -> Values:
+    """The keys of any source but a deck, as `read_problem` combines them."""
     values: Values = {}
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         values = read_document(path) if is_input_file(path) else {"structure.file": path}
     elif not (is_instance(source, "ase", "Atoms") or is_instance(source, "pyscf.pbc.gto", "Cell")):
         raise InputError(f"the input must be a path, an ASE Atoms or a PySCF Cell, not {shown(source)}")
-    if keywords.get("basis") is not None:
-        values = {key: value for key, value in values.items() if key not in ELEMENT_KEYS}
-    values = overlaid(values, read_keywords(keywords))
-    for override in overrides:
-        values = overlaid(values, read_override(override))
+    return _overlaid(values, overrides, keywords)
 
-    given = _with_moments(_crystal(source, values), values.get("structure.moments"))
+
+def read_input(
+    command: str, source: Any, overrides: Iterable[str] = (), **keywords: Any
+) -> tuple[Problem, "Deck | None"]:
+    """As `read_problem`; with the deck as this command takes it, if the source is one."""
+    if not (isinstance(source, str | os.PathLike) and is_deck(path := Path(source))):
+        return _problem(source, given_values(source, overrides, **keywords)), None
+    from wpar.input.deck.reader import read_deck
+
+    later = _overlaid({}, overrides := list(overrides), keywords)
+    deck = read_deck(path, command, later.get("structure.file"))
+    values = deck.values
+    if later.keys() & {"basis.name", "basis.file"}:
+        values = {key: value for key, value in values.items() if not is_atoms_basis(key)}
+    values = overlaid(values, {key: value for key, value in later.items() if key != "structure.file"})
+    with located(path):
+        return replace(_problem(source, values), remarks=deck.remarks + deck.next_steps), deck
+
+
+def read_problem(source: Any, overrides: Iterable[str] = (), **keywords: Any) -> Problem:
+    """`source` is the path of an input, a CRYSTAL deck or a structure file, an ASE `Atoms` or a PySCF `Cell`.
+
+    `keywords`, the last words of input keys, take precedence over the file, and `overrides`, of the
+    form `section.key=VALUE`, over both. Not collective.
+    """
+    return read_input("run", source, overrides, **keywords)[0]
+
+
+def _problem(source: Any, values: Values) -> Problem:
+    given, own = _with_variants(_crystal(source, values), values)
+    given = _with_moments(given, values.get("structure.moments"))
     crystal = snapped(given.compacted())
     if values.get("structure.primitive"):
         crystal = snapped(primitive(crystal).compacted())
@@ -60,7 +96,6 @@ def read_problem(source: Any, overrides: Iterable[str] = (), **keywords: Any) ->
             f"support.mesh: needs one number per lattice row, here {crystal.dimension}, "
             f"not {list(settings.mesh)}"
         )
-    own = {ELEMENT_KEYS[key]: Source.of(value) for key, value in values.items() if key in ELEMENT_KEYS}
     choice = PotentialChoice(settings.xc, values.get("basis.potential"), crystal.potentials)
     whole, potentials = build_basis(crystal, _common_basis(source, values), own, choice)
     given, crystal = (replace(each, potentials=potentials) for each in (given, crystal))
@@ -87,6 +122,24 @@ def is_input_file(path: Path) -> bool:
         return False
 
 
+def _with_variants(crystal: Crystal, values: Values) -> tuple[Crystal, dict[int, Source]]:
+    """Atoms labelled O2 are a species of their own if there is a key basis.O2. With each species' source."""
+    digits = [atom[3] for atom in values.get("structure.atoms", ())] or [""] * len(crystal.numbers)
+    keys, variants, own = dict[int, list[str]](), np.zeros_like(crystal.numbers), {}
+    for atom in np.argsort(crystal.ghosts, kind="stable"):  # an element's first set is that of a real atom
+        key = f"basis.{SYMBOLS[z := int(crystal.numbers[atom])]}"
+        key += digits[atom] * (key + digits[atom] in values)
+        if key not in keys.setdefault(z, []):
+            keys[z].append(key)
+        variants[atom] = keys[z].index(key)
+        if key in values:
+            own[z + VARIANT * int(variants[atom])] = Source.of(values[key], key)
+    for key in filter(is_atoms_basis, values):
+        if key not in ELEMENT_KEYS and not any(key in used for used in keys.values()):
+            raise InputError(f"{key}: no entry of structure.atoms has this label")
+    return replace(crystal, variants=variants), own
+
+
 def _with_moments(crystal: Crystal, moments: list[float] | None) -> Crystal:
     if moments is not None and len(moments) != len(crystal.numbers):
         raise InputError(
@@ -104,6 +157,10 @@ def _crystal(source: Any, values: Values) -> Crystal:
     if "structure.file" in values:
         if inline:
             raise InputError(f"structure.file and {inline[0]} exclude each other")
+        if is_deck(values["structure.file"]):
+            raise InputError(
+                f"structure.file: {values['structure.file']} is a CRYSTAL deck; give it as the input"
+            )
         return read_structure(values["structure.file"], values.get("structure.format"))
     with located(source):
         for key in _INLINE[:2]:

@@ -6,11 +6,13 @@ import numpy as np
 from ase.data import atomic_masses
 
 from wpar.input.basis.contractions import LETTERS
-from wpar.input.elements import SYMBOLS, formula
+from wpar.input.elements import SYMBOLS, formula, species_name
 from wpar.input.structure.geometry import centrings, closest_pair
 from wpar.input.structure.vacuum import KINDS, VACUUM_ANGSTROM, gaps
+from wpar.machine.ranks import Ranks
 from wpar.model.basis import Basis
 from wpar.model.crystal import Crystal
+from wpar.model.method import Method
 from wpar.model.problem import Problem
 from wpar.model.symmetry import SpaceGroup, space_group
 from wpar.model.units import ANGSTROM_PER_BOHR
@@ -42,7 +44,7 @@ def _density(crystal: Crystal) -> str:
 def _contractions(basis: Basis) -> str:
     counts = {z: Counter(shell.angular for shell in basis.shells[z]) for z in dict.fromkeys(basis.numbers)}
     return ", ".join(
-        f"{SYMBOLS[z]} " + "".join(f"{count}{LETTERS[angular]}" for angular, count in own.items())
+        f"{species_name(z)} " + "".join(f"{count}{LETTERS[angular]}" for angular, count in own.items())
         for z, own in counts.items()
     )
 
@@ -67,10 +69,10 @@ def _labelled(label: str, lines: list[str]) -> list[str]:
     return [f"{'' if place else label:<19}{line}" for place, line in enumerate(lines)]
 
 
-def basis_remarks(problem: Problem) -> list[str]:
-    """The repair, and a warning about basis.min_exponent."""
+def basis_remarks(problem: Problem, ranks: Ranks | None = None) -> list[str]:
+    """The repair, and a warning about basis.min_exponent. Collective over `ranks`."""
     lines = _labelled("Basis repair", repair_lines(problem))
-    if problem.cutoff is not None and (possible := needless_cut(problem)) is not None:
+    if problem.cutoff is not None and (possible := needless_cut(problem, ranks)) is not None:
         lines.append(
             f"Warning: basis.min_exponent = {problem.cutoff.exponent:g} removes far more than is needed, "
             f"which can spoil the energy and the gap. Without it the basis is {_contractions(possible)} "
@@ -97,14 +99,16 @@ def _vacuum_note(crystal: Crystal, group: SpaceGroup) -> list[str]:
     ]
 
 
-def describe(system: System) -> list[str]:
+def describe(system: System, ranks: Ranks | None = None) -> list[str]:
+    """Collective over `ranks`."""
     problem = system.problem
     crystal, basis, settings = problem.crystal, problem.basis, problem.settings
     real = crystal.only(np.flatnonzero(~crystal.ghosts))
     first, second, distance = closest_pair(real, np.ones(len(real.numbers)))
     pair = "-".join(SYMBOLS[z] for z in real.numbers[[first, second]])
     symmetry = system.symbol + (" (of the structure in a large box)" if crystal.dimension < 3 else "")
-    method = "Hartree-Fock" if settings.xc == "hf" else f"Kohn-Sham, {settings.xc}"
+    method = "Hartree-Fock" if Method.of(settings.xc).functional == "hf" else "Kohn-Sham"
+    method += f", {settings.xc}" * (settings.xc != "hf")
     rows = {
         "Title": "".join(letter if letter.isprintable() else " " for letter in problem.title),
         "Formula": f"{formula(real.numbers)}, {crystal.electrons} electrons per cell",
@@ -129,4 +133,9 @@ def describe(system: System) -> list[str]:
     if (cells := len(centrings(system.group if settings.symmetry else whole))) > 1:
         notes.append(f"this cell holds {cells} primitive cells; structure.primitive = true reduces it to one")
     lines = [line for name, text in rows.items() if text for line in _labelled(name, text.split("\n"))]
-    return lines + _labelled("Note", notes) + basis_remarks(problem)
+    return (
+        lines
+        + _labelled("Deck", list(problem.remarks))
+        + _labelled("Note", notes)
+        + basis_remarks(problem, ranks)
+    )

@@ -13,24 +13,28 @@ from wpar.input.basis.formats import read_basis_text
 from wpar.input.basis.library import RECOMMENDED, library_set
 from wpar.input.basis.pairing import PotentialChoice, check_pair
 from wpar.input.basis.sets import ElementSet
-from wpar.input.elements import SYMBOLS
+from wpar.input.elements import SYMBOLS, species_name
 from wpar.input.text import decoded, located, read_bytes
 from wpar.model.basis import Basis
-from wpar.model.crystal import Crystal
+from wpar.model.crystal import Crystal, element_of
 from wpar.model.potentials import Potential
 
 
 @dataclass(frozen=True)
 class Source:
-    """A name in a library, a file, a name within a file, or sets that are already known."""
+    """A name in a library, a file, a name within a file, a file's text, or sets that are already known."""
 
     name: str | None = None
     file: Path | None = None
     sets: Mapping[int, ElementSet] | None = None
+    text: str | None = None
+    origin: str = ""  # where the input has it
 
     @classmethod
-    def of(cls, choice: str | Path) -> "Source":
-        return cls(file=choice) if isinstance(choice, Path) else cls(name=choice)
+    def of(cls, choice: "str | Path | Source", key: str) -> "Source":
+        if isinstance(choice, str):
+            return cls("the input's", text=choice, origin=key) if "\n" in choice else cls(name=choice)
+        return cls(file=choice) if isinstance(choice, Path) else choice
 
     def __str__(self) -> str:
         if self.file is None:
@@ -40,12 +44,14 @@ class Source:
     @property
     def where(self) -> object:
         """For complaints."""
-        return self.file or f"basis {str(self)[:80]}"
+        return self.origin or self.file or f"basis {str(self)[:80]}"
 
     def load(self, numbers: list[int]) -> dict[int, ElementSet]:
         with located(self.where):
             if self.file is not None:
                 found = read_basis_text(decoded(read_bytes(self.file, limits.DATA_BYTES)), numbers, self.name)
+            elif self.text is not None:
+                found = read_basis_text(decoded(self.text.encode(errors="replace")), numbers)
             elif self.sets is not None:
                 found = {z: self.sets[z] for z in numbers}
             else:
@@ -77,41 +83,52 @@ def recommended(numbers: list[int]) -> str:
 def _potentials(
     sets: Mapping[int, tuple[Source, ElementSet]], choice: PotentialChoice
 ) -> dict[int, Potential]:
-    requested = {z: choice.requested(z, own.core) for z, (_, own) in sets.items()}
+    """By element, from the sets of the species that have nuclei."""
+    requested = {key: choice.requested(element_of(key), own.core) for key, (_, own) in sets.items()}
     if choice.asked is not None and not any(requested.values()):
-        symbols = " or ".join(SYMBOLS[z] for z in sets)
+        symbols = " or ".join(dict.fromkeys(SYMBOLS[element_of(key)] for key in sets))
         raise InputError(f"basis.potential {str(choice.asked)[:200]}: has no core potential for {symbols}")
-    potentials = {}
-    for z, (source, own) in sets.items():
+    potentials: dict[int, Potential | None] = {}
+    for species, (source, own) in sets.items():
         with located(source.where):
-            if potential := requested[z] or choice.implied(z, own):
-                potentials[z] = replace(potential, name=potential.name or str(source))
-            check_pair(z, own, potentials.get(z))
-    return potentials
+            potential = requested[species] or choice.implied(element_of(species), own)
+            potential = potential and replace(potential, name=potential.name or str(source))
+            if potentials.setdefault(z := element_of(species), potential) != potential:
+                raise InputError(
+                    f"the sets of {SYMBOLS[z]} differ in their core potential; wpar takes one per element"
+                )
+            check_pair(z, own, potential)
+    return {z: potential for z, potential in potentials.items() if potential}
 
 
 def build_basis(
     crystal: Crystal, common: Source | None, own: Mapping[int, Source], choice: PotentialChoice
 ) -> tuple[Basis, dict[int, Potential]]:
-    """Elements in `own` have their own source, and the others the `common` one."""
-    numbers = tuple(map(int, crystal.numbers))
-    elements = list(dict.fromkeys(numbers))
-    others = [z for z in elements if z not in own]
-    groups = [(own[z], [z]) for z in elements if z in own]
+    """Species in `own` have their own source, and the others the `common` one."""
+    numbers = tuple(map(int, crystal.species))
+    species = list(dict.fromkeys(numbers))
+    others = [key for key in species if key not in own]
+    groups = [(own[key], [key]) for key in species if key in own]
     if others:
         if common is None:
             raise UnfitBasisError(
-                f"no basis is given for {', '.join(SYMBOLS[z] for z in others)}: set basis.name or "
+                f"no basis is given for {', '.join(map(species_name, others))}: set basis.name or "
                 "basis.file, or pass --basis (basis= in Python)",
-                others[0],
+                element_of(others[0]),
             )
         groups.insert(0, (common, others))
-    sets = {z: (source, found) for source, group in groups for z, found in source.load(group).items()}
-    potentials = _potentials({z: sets[z] for z in elements if z in crystal.numbers[~crystal.ghosts]}, choice)
+    sets, names = dict[int, tuple[Source, ElementSet]](), dict[str, list[str]]()
+    for source, group in groups:
+        found = source.load(list(map(element_of, group)))
+        sets |= {key: (source, found[element_of(key)]) for key in group}
+        names.setdefault(str(source), []).extend(map(species_name, group))
+    potentials = _potentials(
+        {key: sets[key] for key in species if key in crystal.species[~crystal.ghosts]}, choice
+    )
     name = str(groups[0][0])
-    if len(groups) > 1:
-        name = "; ".join(f"{', '.join(SYMBOLS[z] for z in group)}: {source}" for source, group in groups)
-    return Basis(name, numbers, {z: found.shells for z, (_, found) in sets.items()}), potentials
+    if len(names) > 1:
+        name = "; ".join(f"{', '.join(labels)}: {source}" for source, labels in names.items())
+    return Basis(name, numbers, {key: found.shells for key, (_, found) in sets.items()}), potentials
 
 
 def cut_basis(whole: Basis, min_exponent: float, electrons: int) -> Basis:
@@ -119,10 +136,10 @@ def cut_basis(whole: Basis, min_exponent: float, electrons: int) -> Basis:
     name, numbers, shells = whole.name, whole.numbers, whole.shells
     kept = {z: without_diffuse(found, min_exponent) for z, found in shells.items()}
     if trimmed := [z for z in dict.fromkeys(numbers) if kept[z] != shells[z]]:
-        name += f", without the exponents below {min_exponent:g} of {', '.join(SYMBOLS[z] for z in trimmed)}"
+        name += f", without the exponents below {min_exponent:g} of {', '.join(map(species_name, trimmed))}"
     for z in trimmed:
         if not kept[z]:
-            raise InputError(f"basis.min_exponent = {min_exponent:g} leaves {SYMBOLS[z]} no functions")
+            raise InputError(f"basis.min_exponent = {min_exponent:g} leaves {species_name(z)} no functions")
     basis = Basis(name, numbers, kept)
     limits.enforce(basis.size, limits.BASIS_FUNCTIONS, "basis functions per cell")
     if 2 * basis.size < electrons:

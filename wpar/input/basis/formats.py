@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from wpar.errors import InputError
 from wpar.input.basis.contractions import LETTERS, contracted
+from wpar.input.basis.crystal_shells import read_shells
 from wpar.input.basis.lines import Line, Reader, checked_lines
 from wpar.input.basis.potential_formats import potentials_in
 from wpar.input.basis.sets import ElementSet, core_in_names, without_valence
@@ -15,7 +16,6 @@ from wpar.model.basis import Shell
 
 _TYPES = {letter: (angular,) for angular, letter in enumerate(LETTERS)} | {"sp": (0, 1), "spd": (0, 1, 2)}
 _TYPES["l"] = _TYPES["sp"]
-_CRYSTAL_TYPES = ("s", "sp", "p", "d", "f", "g")
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,9 @@ def nwchem(reader: Reader) -> Iterator[Entry]:
         auxiliary = first == "basis" and re.search(r"\b(cd|xc|ri\S*|fit\S*) basis", " ".join(rest))
         if first in ("ecp", "so") or auxiliary:
             yield from _core_potentials(reader)
+        elif rest and rest[0].startswith("gth") and (z := find_element(first)):  # in CP2K's form
+            reader.take_while(lambda later: later.numeric)
+            yield Entry(z, None, tuple(rest))
         elif first not in ("basis", "end"):
             z = find_element(first)
             if z is None or len(rest) != 1 or rest[0] not in _TYPES:
@@ -122,25 +125,13 @@ def _crystal(reader: Reader) -> Iterator[Entry]:
         code, count = line.integers(2, "an atomic number and the number of shells")
         if (code, count) == (99, 0):
             return
-        if not code % 100 or len(line.words) != 2:
+        if len(line.words) != 2:
             raise line.error("expected an atomic number and the number of shells")
-        if code > 200 and code < 1000:
+        if code % 100 and 200 < code < 1000:
             yield Entry(code % 100, None, (str(code),))
             reader.take_while(lambda later: not _starts_crystal_shell(later))
-        shells = []
-        for _ in range(count):
-            head, wanted = reader.take(), "a shell, such as '0 1 3 8.0 1.0'"
-            built_in, kind, primitives = head.integers(3, wanted)
-            if kind >= len(_CRYSTAL_TYPES):
-                raise head.error(f"expected {wanted}")
-            if built_in:
-                raise head.error("CRYSTAL's built-in shells have no exponents here; ask for the set by name")
-            # Like CRYSTAL, pass over whatever follows the fifth number.
-            angulars, scale = _TYPES[_CRYSTAL_TYPES[kind]], head.cut(5).numbers(5, wanted)[4]
-            shells += contracted(
-                angulars, [reader.take().row(len(angulars)) for _ in range(primitives)], scale or 1.0
-            )
-        yield Entry(code % 100, shells, (str(code),))
+        found = read_shells(reader, code, count)
+        yield Entry(code % 100, found.shells, (str(code),), found.fault)
 
 
 def _starts_nwchem(line: Line, _: Line) -> bool:

@@ -43,6 +43,7 @@ class Line:
 class Reader:
     def __init__(self, lines: Sequence[Line]) -> None:
         self._left = list(reversed(lines))
+        self._end = f", at line {lines[-1].place}" if lines else ""
 
     def __iter__(self) -> Iterator[Line]:
         while self._left:
@@ -50,7 +51,7 @@ class Reader:
 
     def take(self) -> Line:
         if not self._left:
-            raise InputError("the file ends in the middle of a basis set or potential")
+            raise InputError(f"the file ends in the middle of a basis set or potential{self._end}")
         return self._left.pop()
 
     def take_while(self, wanted: Callable[[Line], bool]) -> list[Line]:

@@ -9,6 +9,7 @@ from wpar.input import limits
 from wpar.input.basis.contractions import LETTERS
 from wpar.input.basis.lines import Line, Reader
 from wpar.input.elements import SYMBOLS, find_element
+from wpar.input.text import located
 from wpar.model.potentials import Potential, Projectors, Radial, SemiLocal, Separable
 
 Term = tuple[float, float, float]  # n, a and c of c rⁿ exp(-a r²)
@@ -107,8 +108,9 @@ def _gaussian(z: int, lines: Sequence[Line]) -> Potential:
     return semilocal(z, core, parts)
 
 
-def _crystal(z: int, lines: Sequence[Line]) -> Potential:
-    reader, parts = Reader(lines[2:]), {}
+def crystal_potential(z: int, reader: Reader) -> Potential:
+    """From the lines below INPUT."""
+    parts = {}
     head, wanted = reader.take(), "the valence charge and the numbers of local, s, p, d, f and g terms"
     charge, *counts = head.numbers(6 + (len(head.words) > 6), wanted)
     if not all(count in range(limits.PRIMITIVES + 1) for count in counts):
@@ -117,7 +119,12 @@ def _crystal(z: int, lines: Sequence[Line]) -> Potential:
         rows = [reader.take().numbers(3, "an exponent, a coefficient and a power") for _ in range(count)]
         if rows:
             parts[angular] = [(power, exponent, coefficient) for exponent, coefficient, power in rows]
-    return semilocal(z, z - charge, parts)
+    with located(f"line {head.place}"):
+        return semilocal(z, z - charge, parts)
+
+
+def _crystal(z: int, lines: Sequence[Line]) -> Potential:
+    return crystal_potential(z, Reader(lines[2:]))
 
 
 def _counted(line: Line, wanted: str) -> tuple[float, list[float]]:

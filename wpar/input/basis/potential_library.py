@@ -21,6 +21,7 @@ from wpar.input.basis.potential_formats import Found, potentials_in, semilocal
 from wpar.input.basis.sets import core_in_names, without_valence
 from wpar.input.elements import SYMBOLS
 from wpar.input.text import nearest
+from wpar.model.method import Method
 from wpar.model.potentials import Potential
 
 # PySCF's own files come first, so that a name means the same in both programs.
@@ -54,7 +55,8 @@ _POB_POTENTIALS = (
 
 def gth_names(xc: str) -> tuple[str, ...]:
     """The potentials of a functional, the best first; none if it has none."""
-    return next((names for names, known in _GTH_OF_FUNCTIONAL.items() if folded(xc) in known.split()), ())
+    name = folded(Method.of(xc).functional)
+    return next((names for names, known in _GTH_OF_FUNCTIONAL.items() if name in known.split()), ())
 
 
 def is_gth(name: str) -> bool:

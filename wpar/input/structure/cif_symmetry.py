@@ -76,7 +76,7 @@ def _spellings(kind: Any) -> set[str]:
     return set(map(_folded, names))
 
 
-def _by_name(symbol: str, kinds: list[Any]) -> tuple[list[Any], str]:
+def by_name(symbol: str, kinds: list[Any]) -> tuple[list[Any], str]:
     """The settings with this Hermann-Mauguin symbol, and the choice among them that is appended to it."""
     name, _, suffix = _folded(symbol).partition(":")
     found = [kind for kind in kinds if name in _spellings(kind)]
@@ -151,7 +151,7 @@ def _named(block: Block) -> list[Setting]:
     found = [kind for kind in found if kind.choice in ("", "1", "2", "H", "R", "b", "b1")]
     name = next(iter(symbols), hall or number)
     for symbol in symbols:
-        found, suffix = _by_name(symbol, kinds)
+        found, suffix = by_name(symbol, kinds)
         if found:
             name, choice = symbol, suffix or choice
             break

@@ -17,6 +17,7 @@ from wpar.input import limits
 from wpar.input.elements import SYMBOLS, find_element
 from wpar.input.structure.cif import read_cif
 from wpar.input.structure.geometry import build_crystal, check_occupancy
+from wpar.input.structure.gui import is_gui, read_gui
 from wpar.input.structure.moments import collinear
 from wpar.input.text import checked_size, decoded, located, nearest, number, plain, read_bytes, shown
 from wpar.model.crystal import Crystal
@@ -52,6 +53,8 @@ def read_structure(path: Path, kind: str | None) -> Crystal:
         kind = kind and kind.lower()
         if kind == "cif" or (kind is None and name.lower().endswith(".cif")):
             return read_cif(plain(decoded(content)))
+        if kind in ("gui", "crystal") or (kind is None and is_gui(name)):
+            return read_gui(decoded(content)).crystal()
         with tempfile.TemporaryDirectory(prefix="wpar-") as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return _read_with_ase(path, content, Path(folder) / name, kind)

@@ -37,7 +37,7 @@ def build_crystal(
         raise InputError("there are no atoms")
     unit = 1.0 if bohr else ANGSTROM_PER_BOHR
     rows, positions = np.array(lattice, dtype=float) / unit, np.array(positions, dtype=float)
-    _check_lattice(rows)
+    check_lattice(rows)
     for atom, z in enumerate(numbers):
         if not 0 < z < len(SYMBOLS):
             raise InputError(
@@ -77,7 +77,7 @@ def check_occupancy(occupancy: float) -> None:
         raise InputError(f"the occupancy is {occupancy:g}; wpar needs an ordered structure with full sites")
 
 
-def _check_lattice(rows: Array) -> None:
+def check_lattice(rows: Array) -> None:
     if not len(rows):
         raise InputError("no direction is periodic: wpar needs one, two or three lattice vectors")
     if not np.all(np.abs(rows) * ANGSTROM_PER_BOHR <= limits.LATTICE_ANGSTROM):

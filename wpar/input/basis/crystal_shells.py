@@ -1,0 +1,76 @@
+"""The shells of one atom as CRYSTAL writes them, in a deck or a basis file."""
+
+from dataclasses import dataclass, field
+
+from wpar.errors import InputError
+from wpar.input import limits
+from wpar.input.basis.contractions import contracted
+from wpar.input.basis.lines import Line, Reader
+from wpar.input.basis.pople import Rows, slater_shell, split_valence_shell
+from wpar.model.basis import Shell
+
+ANGULARS = ((0,), (0, 1), (1,), (2,), (3,), (4,))
+_WANTED = "a shell, such as '0 1 3 8.0 1.0'"
+
+
+@dataclass
+class CrystalShells:
+    shells: list[Shell] = field(default_factory=list)
+    fillings: list[tuple[int, float]] = field(default_factory=list)  # each record's type and electrons
+    fault: InputError | None = None  # it matters only if the set is used
+
+
+def _written(reader: Reader, columns: int, primitives: int, scale: float) -> Rows:
+    rows = []
+    for _ in range(primitives):
+        line = reader.take()
+        # An s or p shell that was cut out of an sp shell often keeps the other coefficient.
+        row = (line.cut(2) if (columns, len(line.words)) == (1, 3) else line).row(columns)
+        if row[0] <= 0:
+            raise line.error("expected an exponent, which is positive")
+        rows.append([row[0] * (scale or 1.0) ** 2, *row[1:]])
+    return rows
+
+
+def _built_in(code: int, head: tuple[int, int, int], scale: float, earlier: list[tuple[int, int]]) -> Rows:
+    """`earlier` has the type and the number of primitives of the atom's shells so far."""
+    (table, kind, primitives), z = head, code % 100
+    if kind > 1 or 200 < code < 1000:
+        raise InputError("wpar has CRYSTAL's built-in s and sp shells of whole atoms; write out this one")
+    if table == 2:
+        core = primitives if primitives > 2 else 3 if earlier[:1] == [(0, 3)] else 6
+        return split_valence_shell(z, kind + 1, primitives, core, scale)
+    alike = sum(other == kind for other, _ in earlier)
+    if not kind and alike:
+        raise InputError("only the first s shell can be a built-in STO-nG one; write out this one")
+    return slater_shell(z, kind + alike, primitives, scale)
+
+
+def _scale(head: Line) -> tuple[float, float]:
+    """The electrons and the scale factor. Like CRYSTAL, pass over whatever follows the fifth number."""
+    electrons, scale = head.cut(5).numbers(5, _WANTED)[3:]
+    if not (0 <= scale < 1e3 and abs(electrons) < 1e3):
+        raise head.error(f"expected {_WANTED}")
+    return electrons, scale
+
+
+def read_shells(reader: Reader, code: int, count: int) -> CrystalShells:
+    """So many shells of the atom with this conventional atomic number."""
+    found, earlier = CrystalShells(), list[tuple[int, int]]()
+    for _ in range(count):
+        head = reader.take()
+        table, kind, primitives = head.integers(3, _WANTED)
+        if table > 2 or kind >= len(ANGULARS) or not 0 < primitives <= limits.PRIMITIVES:
+            raise head.error(f"expected {_WANTED}")
+        (electrons, scale), angulars = _scale(head), ANGULARS[kind]
+        rows = [] if table else _written(reader, len(angulars), primitives, scale)
+        try:
+            shells = contracted(angulars, rows or _built_in(code, (table, kind, primitives), scale, earlier))
+            if len(shells) < len(angulars):
+                raise InputError("the shell's coefficients are all zero")
+            found.shells += shells
+        except InputError as error:
+            found.fault = found.fault or head.error(str(error))
+        found.fillings.append((kind, electrons))
+        earlier.append((kind, primitives))
+    return found

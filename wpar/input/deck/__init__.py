@@ -1,0 +1,44 @@
+"""CRYSTAL's input decks. docs/crystal.md says what becomes of each keyword."""
+
+import re
+from pathlib import Path
+
+from wpar.errors import InputError
+from wpar.input import limits
+from wpar.input.text import decoded, number, plain
+
+GEOMETRIES = {"crystal": 3, "slab": 1, "polymer": 1, "molecule": 1, "helix": 2, "external": 0, "dlvinput": 0}
+TITLE_LINES = 12
+
+
+def geometry_line(text: str) -> int | None:
+    """The line of a deck's first keyword. Other formats, and titles, may start with the same words."""
+    lines = [(place, line.split()) for place, line in enumerate(plain(text).lower().split("\n"), 1)]
+    lines = [(place, words) for place, words in lines if words]
+    ending = any(re.fullmatch(r"basisset|99 0", " ".join(words[:2])) for _, words in lines)
+    for (place, words), (_, following) in zip(lines[:TITLE_LINES], [*lines[1:], (0, [])], strict=False):
+        if words[0] not in GEOMETRIES or (place == 1 and not ending):
+            continue
+        alone = len(words) == 1 or words[1][0] in "#!"
+        numbers = [word for word in " ".join(following).replace(",", " ").split() if number(word) is not None]
+        if not following or not GEOMETRIES[words[0]]:
+            found = alone and not (following and following[0] in GEOMETRIES and place == 1)
+        else:
+            found = number(following[0].split(",")[0]) is not None
+            found &= ending or (alone and len(numbers) == GEOMETRIES[words[0]] and "".join(numbers).isdigit())
+        if found:
+            return place
+    return None
+
+
+def is_deck(path: Path) -> bool:
+    """By its content; a file that is named as one is taken for one, so that its faults get their lines."""
+    if path.suffix.lower() == ".d12":
+        return True
+    try:
+        if path.suffix.lower() == ".toml" or not path.is_file():
+            return False
+        with path.open("rb") as stream:
+            return geometry_line(decoded(stream.read(limits.INPUT_BYTES))) is not None
+    except (OSError, ValueError, InputError):
+        return False

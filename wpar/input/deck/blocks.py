@@ -1,0 +1,135 @@
+"""The three blocks of a deck, read in turn: geometry, basis, and Hamiltonian with SCF."""
+
+from pathlib import Path
+
+from wpar.errors import InputError
+from wpar.input.deck import geometry, geometry_line
+from wpar.input.deck.basis import AtomSet, named_set, read_change, read_name, read_sets
+from wpar.input.deck.edits import Editor
+from wpar.input.deck.keywords import REFUSED, Fates, changes_physics, keyword_of
+from wpar.input.deck.method import Method
+from wpar.input.deck.spin import Spin
+from wpar.input.deck.task import COMMANDS, Block, read_block
+from wpar.input.records import Record, Records
+from wpar.input.text import located
+
+_BUILDERS = {"CRYSTAL": (geometry.crystal, 3), "SLAB": (geometry.slab, 2), "POLYMER": (geometry.polymer, 1)}
+
+
+class Blocks:
+    """All that a deck says. Its geometry is still a recipe."""
+
+    def __init__(self, text: str, path: Path, geometry_file: Path | None) -> None:
+        if (first := geometry_line(text)) is None:
+            raise InputError(
+                "line 2: expected CRYSTAL, SLAB, POLYMER or EXTERNAL below the title, and then its numbers"
+            )
+        self.title = " ".join(" ".join(text.split("\n")[: first - 1]).split())
+        self.records = Records(text, first)
+        self.fates, self.method, self.spin = Fates(self.records), Method(), Spin()
+        self.tasks: dict[str, Block] = {}
+        self.forces = False
+        self._sets: dict[int, AtomSet] = {}
+        self._name: Record | None = None
+        self.start = self.records.take()
+        self.editor = self._first_geometry(path, geometry_file)
+        if self._geometry():
+            self._name = read_name(self.records)
+        else:
+            self._basis()
+        self._hamiltonian()
+        self._rest()
+
+    def atom_set(self, code: int, place: int) -> AtomSet:
+        """For the atom of this line."""
+        if code not in self._sets and self._name is not None:
+            self._sets[code] = named_set(self._name, code)
+        if code not in self._sets:
+            raise InputError(f"line {place}: the deck has no basis set for the atomic number {code}")
+        if fault := self._sets[code].fault:
+            raise fault
+        return self._sets[code]
+
+    def _first_geometry(self, path: Path, given: Path | None) -> Editor:
+        keyword = self.start.keyword
+        if keyword in REFUSED:
+            raise self.start.error(REFUSED[keyword])
+        if keyword == "EXTERNAL":
+            file = given or geometry.geometry_file(self.start, path)
+            self.fates.remarks.append(f"EXTERNAL's geometry is that of {file}")
+            recipe, dimension = geometry.external(self.start, file)
+        elif given is not None:
+            raise self.start.error("structure.file can stand in only for the file of EXTERNAL")
+        else:
+            build, dimension = _BUILDERS[keyword]
+            with located(keyword):
+                recipe = build(self.records)
+        return Editor(self.records, recipe, dimension)
+
+    def _geometry(self) -> bool:
+        """Whether it ends with BASISSET."""
+        for record in self.records.block("the geometry"):
+            if (keyword := keyword_of(record)) == "BASISSET":
+                return True
+            if keyword in COMMANDS:
+                if COMMANDS[keyword] in self.tasks:
+                    raise record.error("this block is given twice")
+                self.tasks[COMMANDS[keyword]] = read_block(self.fates, keyword, record)
+                continue
+            with located(keyword):
+                if self.editor.read(keyword, record):
+                    continue
+            self.fates.pass_over(keyword, record, "the geometry")
+        coming = self.records.coming
+        return coming is not None and coming.keyword == "BASISSET" and bool(self.records.take())
+
+    def _basis(self) -> None:
+        self._sets = read_sets(self.records)
+        for record in self.records.block("the basis"):
+            with located(keyword := keyword_of(record)):
+                if read_change(self.editor, keyword, record):
+                    continue
+            self.fates.pass_over(keyword, record, "the basis")
+
+    def _hamiltonian(self) -> None:
+        began = False
+        while True:
+            for record in self.records.block("the SCF block"):
+                keyword = keyword_of(record)
+                began |= keyword not in ("GHOSTS", "CHEMOD")
+                if not self._of_hamiltonian(keyword, record):
+                    self.fates.pass_over(keyword, record, "the SCF block")
+            # BASISSET needs no END, but some write one. A periodic deck cannot end before its SHRINK.
+            if began or self._name is None:
+                break
+            if self.records.coming is None:
+                raise self.records.last.error("the deck ends here, without an SCF block")
+            began = True
+        self.method.check()
+
+    def _of_hamiltonian(self, keyword: str, record: Record) -> bool:
+        """Whether the keyword is obeyed."""
+        if keyword == "DFT":
+            self.method.read_dft(self.fates, record)
+        elif keyword == "DFTD3":
+            self.method.read_d3(self.fates, record)
+        elif keyword == "GRIMME":
+            self.method.read_d2(self.fates, record)
+        elif keyword == "UHF":
+            self.method.unrestricted = record
+        elif keyword == "GRADCAL":
+            self.forces = True
+        elif keyword != "RHF":
+            with located(keyword):
+                return self.spin.read(self.editor, keyword, record) or read_change(
+                    self.editor, keyword, record
+                )
+        return True
+
+    def _rest(self) -> None:
+        """CRYSTAL stops at the last END, but what seems meant for it must not be lost in silence."""
+        end, rest = self.records.last.place, [record for record in self.records.rest() if not record.is_end]
+        for record in filter(changes_physics, rest):
+            raise record.error(f"the deck has ended at line {end}; is that END one too many?")
+        if rest:
+            self.fates.remarks.append(f"what follows the last END, at line {end}, is not read")

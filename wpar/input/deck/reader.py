@@ -1,0 +1,163 @@
+"""A deck as the values of the equivalent input."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wpar.input import limits
+from wpar.input.basis.sets import ElementSet
+from wpar.input.deck.basis import AtomSet
+from wpar.input.deck.blocks import Blocks
+from wpar.input.deck.cell import Cell, Doubt, Step
+from wpar.input.deck.task import COMMANDS, Block, Task
+from wpar.input.elements import SYMBOLS
+from wpar.input.structure.geometry import build_crystal
+from wpar.input.text import decoded, located, read_bytes
+from wpar.model.crystal import Crystal
+from wpar.model.problem import Settings
+
+SMALL_CELL_ELECTRONS = 20
+LOOSEST_PER_ATOM = 5e-5  # hartree; CRYSTAL's default sums are some ten times further off
+
+
+@dataclass(frozen=True, eq=False)
+class Deck:
+    values: dict[str, Any]  # as an input file's, but for the sets, which are `Source`s
+    task: Task
+    remarks: tuple[str, ...]
+    next_steps: tuple[str, ...]  # what does the deck's other tasks
+    method_origin: str
+
+
+def suitable_accuracy(electrons: int, atoms: int) -> float:
+    """The usual one for a small cell. For a larger one that would cost much, and serve no user of CRYSTAL."""
+    usual = Settings().accuracy
+    grown = min(usual * (electrons / SMALL_CELL_ELECTRONS) ** 2, LOOSEST_PER_ATOM * atoms)
+    return float(f"{max(grown, usual):.0e}")
+
+
+def _crystal(cell: Cell, sets: list[AtomSet], start: str) -> Crystal:
+    """A centre without a nucleus is a ghost of hydrogen with a basis of its own."""
+    atoms = cell.atoms
+    elements = atoms["code"] % 100
+    numbers, ghosts = np.maximum(elements, 1), atoms["ghost"] | (elements == 0)
+    labels = [
+        f"{n} ({SYMBOLS[z]}, line {atom['place']})"
+        for n, (z, atom) in enumerate(zip(elements, atoms, strict=True), 1)
+    ]
+    with located(start):
+        crystal = build_crystal(
+            cell.lattice, numbers, atoms["position"], ghosts=ghosts.tolist(), labels=labels
+        )
+    first: dict[int, AtomSet] = {}
+    for atom in np.flatnonzero(~ghosts):
+        if first.setdefault(z := int(numbers[atom]), sets[atom]).own.potential != sets[atom].own.potential:
+            raise sets[atom].record.error(
+                f"the core potential of {SYMBOLS[z]} differs from that of line {first[z].record.place}; "
+                "wpar takes one per element"
+            )
+    crystal = replace(
+        crystal, potentials={z: one.own.potential for z, one in first.items() if one.own.potential}
+    )
+    given = np.where(atoms["ghost"], 0, [one.electrons(z) for one, z in zip(sets, elements, strict=True)])
+    if (
+        abs(
+            (electrons := np.where(atoms["electrons"] < 0, given, atoms["electrons"]).sum())
+            - crystal.electrons
+        )
+        > 0.01
+    ):
+        raise sets[0].record.error(
+            f"the shells of the cell hold {electrons:g} electrons, but its nuclei have the charge "
+            f"{crystal.electrons}; wpar's cell must be neutral"
+        )
+    return crystal
+
+
+def _structure(cell: Cell, crystal: Crystal, sets: list[AtomSet]) -> dict[str, Any]:
+    """The keys of the structure and the basis. An element's second set gets the label O2, and so on."""
+    values: dict[str, Any] = {"structure.lattice": cell.lattice.tolist()}
+    known, atoms = dict[int, list[ElementSet]](), []
+    for z, position, ghost, one in zip(
+        crystal.numbers.tolist(), cell.atoms["position"], crystal.ghosts, sets, strict=True
+    ):
+        if one.own not in known.setdefault(z, []):
+            known[z].append(one.own)
+        digits = str(place + 1) if (place := known[z].index(one.own)) else ""
+        values.setdefault(f"basis.{SYMBOLS[z]}{digits}", one.source(z))
+        atoms.append((z, position.tolist(), bool(ghost), digits))
+    if crystal.moments.any():
+        values["structure.moments"] = crystal.moments.tolist()
+    return values | {"structure.atoms": atoms}
+
+
+def _freed(cell: Cell, doubt: Doubt, labels: list[int]) -> Cell:
+    doubt.depend()
+    atoms = cell.atoms.copy()
+    for atom in cell.labelled(labels):
+        atoms["free"][cell.images(atom)] = True
+    return replace(cell, atoms=atoms)
+
+
+def _small_cell(cell: Cell, crystal: Crystal, block: Block, step: Step) -> Cell:
+    """The cell before SCELPHONO, whose matrix becomes a choice of the task."""
+    parents, states = cell.atoms["parent"], np.column_stack([cell.atoms["code"], crystal.kinds])
+    if cell.small is None or np.any(states != states[parents]):
+        raise step.record.error("what follows leaves the small cells unlike, so they have no dispersion")
+    matrix = np.eye(3, dtype=np.int64)
+    matrix[: len(cell.small), : len(cell.small)] = np.rint(cell.lattice @ np.linalg.pinv(cell.small))
+    block.choose(step.record, supercell=tuple(map(tuple, matrix.tolist())))
+    return replace(cell, lattice=cell.small, atoms=cell.atoms[: parents.max() + 1])
+
+
+def _next_step(block: Block, path: Path) -> str:
+    command = f"`wpar {COMMANDS[block.keyword]} {path}`"
+    if block.beyond:
+        command += (
+            f" without {block.beyond[0].keyword} (line {block.beyond[0].place}), which it cannot follow"
+        )
+    return f"for {block.keyword}, run {command}"
+
+
+def _read(path: Path, command: str, geometry_file: Path | None) -> Deck:
+    blocks = Blocks(decoded(read_bytes(path, limits.INPUT_BYTES)), path, geometry_file)
+    recipe, block = blocks.editor.recipe, blocks.tasks.get(command) or Block(blocks.start, "")
+    for record in block.beyond:
+        raise record.error(f"wpar {command} cannot follow this keyword as it stands in {block.keyword}")
+    if block.fragment:
+        recipe.steps.append(Step(block.fragment[0], partial(_freed, labels=block.fragment[1])))
+    cell = recipe.build()
+    sets = [blocks.atom_set(int(atom["code"]), int(atom["place"])) for atom in cell.atoms]
+    crystal = _crystal(cell, sets, blocks.start.where)
+    blocks.method.check_atoms(set(cell.atoms["code"][~crystal.ghosts].tolist()))
+    unpaired = np.array([one.unpaired for one in sets])
+    moments = blocks.spin.moments(
+        blocks.fates, blocks.method.unrestricted, crystal, cell.atoms["spin"], unpaired
+    )
+    crystal = replace(crystal, moments=moments)
+    for step in recipe.steps if command == "phonons" else ():
+        if step.record.keyword.startswith("SCELPHON"):
+            cell = _small_cell(cell, crystal, block, step)
+            crystal, sets = crystal.only(np.arange(len(cell.atoms))), sets[: len(cell.atoms)]
+            break
+    if block.fragment:
+        block.choose(block.fragment[0], hold=tuple((np.flatnonzero(~cell.atoms["free"]) + 1).tolist()))
+
+    values = _structure(cell, crystal, sets) | {"title": blocks.title, "method.xc": blocks.method.name}
+    values["scf.accuracy"] = suitable_accuracy(crystal.electrons, len(sets))
+    if blocks.forces:
+        blocks.fates.remarks.append("GRADCAL's forces are not computed")
+    origins = {name: f"{path}: {where}" for name, where in block.origins.items()}
+    task = Task(**block.choices, codes=tuple(cell.atoms["code"].tolist()), origins=origins)
+    replaced = [f"replaced by scf.accuracy: {', '.join(blocks.fates.replaced)}"] * bool(blocks.fates.replaced)
+    steps = tuple(_next_step(other, path) for other in blocks.tasks.values() if other is not block)
+    return Deck(values, task, (*replaced, *blocks.fates.remarks), steps, f"{path}: {blocks.method.where}")
+
+
+def read_deck(path: Path, command: str = "run", geometry_file: Path | None = None) -> Deck:
+    """As this command takes it. `geometry_file` stands in for the one that EXTERNAL would look for."""
+    with located(path):
+        return _read(path, command, geometry_file)

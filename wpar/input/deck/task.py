@@ -1,0 +1,180 @@
+"""What a deck asks for beyond the energy of its first geometry."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from wpar.errors import InputError
+from wpar.input.deck.edits import read_labels
+from wpar.input.deck.keywords import Fates, keyword_of
+from wpar.input.records import Record
+
+GPA_PER_ATOMIC_UNIT = 29421.0157
+COMMANDS = {"OPTGEOM": "relax", "FREQCALC": "phonons", "ELASTCON": "elastic", "EOS": "scan"}
+_CONSTRAINTS = {"ATOMONLY": "fixed_cell", "CELLONLY": "fixed_atoms", "CVOLOPT": "fixed_volume"}
+# What the block's command cannot do. The first geometry is solved all the same. With a colon, numbers follow.
+_BEYOND = {
+    "OPTGEOM": """FIXCELL FIXDEF: FIXCOOR: FIXDEIND EXTSTRESS: LNGSFROZEN: ANGSFROZEN: FREEZINT:
+        FREEZDIH: TSOPT""",
+    "FREQCALC": """INTRAMAN RAMANEXP: RAMANREA FRAGMENT: ISOTOPES: SCANMODE: ADP: NEGLEFRE: BETAVIB
+        COMBMODE INS:""",
+    "ELASTCON": "DEFORM: NUCHESS",
+    "EOS": "",
+}
+
+Matrix = tuple[tuple[Any, ...], ...]
+
+
+@dataclass(frozen=True)
+class Task:
+    """A deck's choices for one command; `Task()` makes none."""
+
+    fixed_cell: bool = False
+    fixed_atoms: bool = False  # their fractional coordinates
+    fixed_volume: bool = False
+    hold: tuple[int, ...] | None = None  # the atoms that stay, counted from 1
+    pressure_gpa: float | None = None
+    relax_first: bool = False  # then the choices above are those of that relaxation
+    supercell: Matrix | None = None  # its rows in terms of the problem's
+    intensities: bool = False
+    dielectric: Matrix | None = None
+    temperatures: tuple[float, ...] | None = None  # kelvin
+    clamped: bool = False
+    scales: str | None = None  # as `wpar scan --scale` takes them
+    max_steps: int | None = None
+    codes: tuple[int, ...] | None = None  # the conventional atomic numbers, for a .gui file
+    origins: dict[str, str] = field(default_factory=dict, compare=False)  # each choice's keyword and line
+
+    def only(self, *obeyed: str) -> None:
+        """Refuse any choice but these."""
+        for each in fields(self):
+            if (
+                each.name in self.origins
+                and each.name not in (*obeyed, "max_steps")
+                and getattr(self, each.name)
+            ):
+                raise InputError(f"{self.origins[each.name]}: this command cannot follow that choice")
+
+
+@dataclass
+class Block:
+    """One of a deck's tasks, as it is read."""
+
+    record: Record
+    keyword: str
+    choices: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, str] = field(default_factory=dict)
+    beyond: list[Record] = field(default_factory=list)
+    fragment: tuple[Record, list[int]] | None = None  # the labels of the atoms that move
+
+    def choose(self, record: Record, **choices: Any) -> None:
+        self.choices |= choices
+        self.origins |= dict.fromkeys(choices, record.where)
+
+    def other(self, fates: Fates, keyword: str, record: Record, block: str) -> None:
+        beyond = _BEYOND[block].split()
+        if f"{keyword}:" in beyond:
+            fates.records.skip_numbers(record)
+        elif keyword not in beyond:
+            return fates.pass_over(keyword, record, block)
+        return self.beyond.append(record)
+
+
+def _optimisation(fates: Fates, block: Block, name: str) -> None:
+    records, kinds = fates.records, dict[str, Record]()
+    for record in records.block(name):
+        if (keyword := keyword_of(record)) in (*_CONSTRAINTS, "FULLOPTG"):
+            kinds[keyword] = record
+            block.choose(record, **{_CONSTRAINTS[keyword]: True} if keyword in _CONSTRAINTS else {})
+        elif keyword == "EXTPRESS":
+            (pressure,) = records.row(1, "the pressure in hartree/bohr³")
+            block.choose(record, pressure_gpa=pressure * GPA_PER_ATOMIC_UNIT or None)
+        elif keyword == "MAXCYCLE":
+            block.choose(record, max_steps=records.count("the most steps", 10**9, 0) or None)
+        elif keyword == "FRAGMENT":
+            block.fragment = record, read_labels(records)
+        else:
+            block.other(fates, keyword, record, "OPTGEOM")
+    if len(kinds.keys() - {"CVOLOPT"}) > 1 or {"ATOMONLY", "CVOLOPT"} <= kinds.keys():
+        block.beyond.append(
+            max(kinds.values(), key=lambda record: record.place)
+        )  # they contradict each other
+    if block.fragment and "ATOMONLY" not in kinds:  # whether the cell then moves depends on the release
+        block.beyond.append(block.fragment[0])
+
+
+def _range(fates: Fates, wanted: str, count_first: bool) -> tuple[float, float, int]:
+    values = fates.records.row(3, wanted)
+    low, high, count = values[1:] + values[:1] if count_first else values
+    if count not in range(1, 1001) or not 0 <= low <= high:
+        raise fates.records.last.error(f"expected {wanted}")
+    return low, high, round(count)
+
+
+def _frequencies(fates: Fates, block: Block) -> None:
+    records = fates.records
+    for record in records.block("FREQCALC"):
+        if (keyword := keyword_of(record)) == "PREOPTGEOM":
+            block.choose(record, relax_first=True)
+            _optimisation(fates, block, keyword)
+        elif keyword == "INTENS":
+            block.choose(record, intensities=True)
+        elif keyword in ("INTCPHF", "IRSPEC", "RAMSPEC"):  # how to get the intensities, and how to draw them
+            fates.skip_block(record)
+            if keyword == "RAMSPEC":
+                block.beyond.append(record)
+            else:
+                fates.replaced.setdefault(keyword, record)
+        elif keyword in ("DIELTENS", "DIELISO", "WANG"):
+            values = records.numbers(1 if keyword == "DIELISO" else 9, "the dielectric tensor")
+            tensor = values[0] * np.eye(3) if keyword == "DIELISO" else np.reshape(values, (3, 3))
+            block.choose(record, dielectric=tuple(map(tuple, tensor.tolist())))
+        elif keyword == "TEMPERAT":
+            span = _range(fates, "the number of temperatures, the first and the last", True)
+            block.choose(record, temperatures=tuple(np.linspace(*span).tolist()))
+        elif keyword == "PRESSURE":  # in MPa, for the pV term of the free energy
+            if _range(fates, "the number of pressures, the first and the last", True)[1] > 1:
+                block.beyond.append(record)
+        elif keyword == "BANDS":  # wpar draws the dispersion along its own path
+            for _ in range(min(round(records.row(3, "a shrinking factor and two counts")[2]), 1000)):
+                records.take("a line of the path")
+            fates.replaced.setdefault(keyword, record)
+        else:
+            block.other(fates, keyword, record, "FREQCALC")
+
+
+def _elastic_constants(fates: Fates, block: Block) -> None:
+    for record in fates.records.block("ELASTCON"):
+        if (keyword := keyword_of(record)) in ("PRESSURE", "PRESSEOS"):
+            (pressure,) = fates.records.row(1, "the pressure in GPa")
+            block.choose(record, pressure_gpa=pressure or None)
+            if pressure and keyword == "PRESSURE":  # PRESSEOS says that the geometry has that pressure
+                block.choose(record, relax_first=block.choices.get("relax_first", True))
+        elif keyword in ("PREOPTGEOM", "NOPREOPT"):
+            block.choose(record, relax_first=keyword == "PREOPTGEOM")
+        elif keyword == "CLAMPION":
+            block.choose(record, clamped=True)
+        else:
+            block.other(fates, keyword, record, "ELASTCON")
+
+
+def _equation_of_state(fates: Fates, block: Block) -> None:
+    low, high, count = 0.92, 1.08, 8
+    for record in fates.records.block("EOS"):
+        if (keyword := keyword_of(record)) == "RANGE":
+            low, high, count = _range(fates, "the least and the greatest relative volume, and a count", False)
+        else:
+            block.other(fates, keyword, record, "EOS")
+    block.choose(block.record, scales=f"{low ** (1 / 3):.5f}:{high ** (1 / 3):.5f}:{count}")
+
+
+def read_block(fates: Fates, keyword: str, record: Record) -> Block:
+    block = Block(record, keyword)
+    if keyword == "OPTGEOM":
+        _optimisation(fates, block, keyword)
+    else:
+        {"FREQCALC": _frequencies, "ELASTCON": _elastic_constants, "EOS": _equation_of_state}[keyword](
+            fates, block
+        )
+    return block

@@ -1,0 +1,99 @@
+"""A problem as an input that needs no other file."""
+
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+from typing import Any
+
+from wpar.input.basis.contractions import LETTERS
+from wpar.input.elements import SYMBOLS
+from wpar.input.keys import BY_LAST_WORD
+from wpar.model.basis import Shell
+from wpar.model.crystal import VARIANT, element_of
+from wpar.model.potentials import Potential, SemiLocal, Separable
+from wpar.model.problem import Problem, Settings
+from wpar.model.units import ANGSTROM_PER_BOHR
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _value(value: Any) -> str:
+    return json.dumps(_printable(value) if isinstance(value, str) else value, ensure_ascii=False)
+
+
+def _lengths(bohr: Iterable[float]) -> str:
+    return ", ".join(f"{round(x * ANGSTROM_PER_BOHR, 12) + 0.0:16.12f}" for x in bohr)
+
+
+def _row(*numbers: float) -> str:
+    return "".join(f"  {number!r}" for number in numbers)
+
+
+def _label(species: int) -> str:
+    return SYMBOLS[element_of(species)] + (str(species // VARIANT + 1) if species > VARIANT else "")
+
+
+def _semilocal(symbol: str, potential: SemiLocal) -> Iterator[str]:
+    yield from ("ECP", f"{symbol} nelec {potential.core}")
+    for letter, terms in zip(("ul", *LETTERS.upper()), (potential.local, *potential.channels), strict=False):
+        if terms or letter != "ul":
+            yield f"{symbol} {letter}"
+            yield from (_row(power + 2, exponent, coefficient) for power, exponent, coefficient in terms)
+    yield "END"
+
+
+def _separable(symbol: str, potential: Separable) -> Iterator[str]:
+    yield f"{symbol} GTH-q{sum(potential.valence)}"
+    yield _row(*potential.valence)
+    yield _row(potential.radius, len(potential.coefficients), *potential.coefficients)
+    yield _row(len(potential.channels))
+    for channel in potential.channels:
+        first, *others = [row[place:] for place, row in enumerate(channel.coupling)] or [()]
+        yield _row(channel.radius, len(first), *first)
+        yield from (_row(*row) for row in others)
+
+
+def _set(symbol: str, shells: Iterable[Shell], potential: Potential | None) -> Iterator[str]:
+    """In NWChem's format, and a GTH potential in CP2K's."""
+    for shell in shells:
+        yield f"{symbol} {LETTERS[shell.angular].upper()}"
+        yield from (
+            _row(float(a), float(c)) for a, c in zip(shell.exponents, shell.coefficients, strict=True)
+        )
+    if isinstance(potential, SemiLocal):
+        yield from _semilocal(symbol, potential)
+    elif potential is not None:
+        yield from _separable(symbol, potential)
+
+
+def _settings(settings: Settings) -> Iterator[str]:
+    sections: dict[str, list[str]] = {}
+    for field in fields(Settings):
+        if (value := getattr(settings, field.name)) != field.default:
+            section = BY_LAST_WORD[field.name].partition(".")[0]
+            sections.setdefault(section, []).append(f"{field.name} = {_value(value)}")
+    for section, lines in sections.items():
+        yield from ("", f"[{section}]", *lines)
+
+
+def equivalent_input(problem: Problem, comments: Iterable[str] = ()) -> str:
+    """With the basis as it stands, repaired or not, and the settings that are not the defaults."""
+    crystal = problem.crystal
+    lines = [*(f"# {_printable(comment)}" for comment in comments), f"title = {_value(problem.title)}"]
+    lines += ["", "[structure]", "# Cartesian, in angstrom.", "lattice = ["]
+    lines += [*(f"  [{_lengths(row)}]," for row in crystal.lattice), "]", "atoms = ["]
+    for species, ghost, position in zip(
+        crystal.species.tolist(), crystal.ghosts, crystal.positions, strict=True
+    ):
+        lines.append(f"  [{_value('ghost-' * bool(ghost) + _label(species)) + ',':<5} {_lengths(position)}],")
+    lines.append("]")
+    if crystal.moments.any():
+        lines.append(f"moments = {_value((crystal.moments + 0.0).tolist())}")
+    lines += [*_settings(problem.settings), "", "[basis]"]
+    for species in dict.fromkeys(problem.basis.numbers):
+        z, real = element_of(species), not crystal.ghosts[crystal.species == species].all()
+        own = _set(SYMBOLS[z], problem.basis.shells[species], crystal.potentials.get(z) if real else None)
+        lines += [f'{_label(species)} = """', *own, '"""']
+    return "\n".join([*lines, ""])

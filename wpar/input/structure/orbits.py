@@ -1,0 +1,84 @@
+"""From the atoms of an asymmetric unit to those of the cell. Lengths are Cartesian, in ångström."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from wpar.errors import InputError
+from wpar.input import limits
+from wpar.machine.arrays import Array
+
+SAME_ANGSTROM = 0.02  # rounded coordinates put the images of a special position this far apart
+
+
+@dataclass(frozen=True, eq=False)
+class Operations:
+    """r → rotation @ r + translation; the identity is first."""
+
+    rotations: Array
+    translations: Array
+
+    @staticmethod
+    def none() -> "Operations":
+        return Operations(np.eye(3)[None], np.zeros((1, 3)))
+
+    def only(self, chosen: Array) -> "Operations":
+        return Operations(self.rotations[chosen], self.translations[chosen])
+
+    def images(self, point: Array) -> Array:
+        return self.rotations @ point + self.translations
+
+    def moved(self, shift: Array) -> "Operations":
+        """Those of the structure after every atom has moved by `shift`."""
+        return Operations(self.rotations, self.translations + shift - self.rotations @ shift)
+
+    def turned(self, frame: Array) -> "Operations":
+        """In the frame whose axes are the rows."""
+        return Operations(frame @ self.rotations @ frame.T, self.translations @ frame.T)
+
+    def keep(self, lattice: Array) -> Array:
+        """Which of them take lattice vectors to lattice vectors."""
+        return is_lattice_vector(lattice, lattice @ self.rotations.swapaxes(1, 2)).all(axis=1)
+
+
+def wrapped(lattice: Array, vectors: Array) -> Array:
+    """With fractional coordinates from -1/2 up to 1/2."""
+    return vectors - np.floor(vectors @ np.linalg.pinv(lattice) + 0.5 + 1e-9) @ lattice
+
+
+def is_lattice_vector(lattice: Array, vectors: Array, within: float = SAME_ANGSTROM) -> Array:
+    return np.linalg.norm(wrapped(lattice, vectors), axis=-1) < within
+
+
+def coincide(lattice: Array, first: Array, second: Array, within: float = SAME_ANGSTROM) -> Array:
+    """For each of the `first` points and each of the `second`, whether they are one site."""
+    return is_lattice_vector(lattice, first[:, None] - second, within)
+
+
+def orbit(lattice: Array, operations: Operations, point: Array) -> Array:
+    """The distinct images, in the operations' order. A point next to a special position is put on it."""
+    steps = wrapped(lattice, operations.images(point) - point)
+    images = operations.images(point + steps[is_lattice_vector(lattice, steps)].mean(axis=0))
+    return images[coincide(lattice, images, images).argmax(axis=1) == np.arange(len(images))]
+
+
+def expanded(
+    lattice: Array, operations: Operations, points: Array, codes: Sequence[int], places: Sequence[int]
+) -> tuple[Array, Array]:
+    """For each atom of the cell, which of the `points` it comes from, and its position.
+
+    A point that is the image of an earlier one adds nothing. `places` are their lines in the file.
+    """
+    sources, positions = list[int](), np.zeros((0, 3))
+    for index, point in enumerate(points):
+        if not np.abs(point).max() <= limits.COORDINATE_ANGSTROM:
+            raise InputError(f"line {places[index]}: the coordinates are out of range")
+        taken = np.flatnonzero(is_lattice_vector(lattice, positions - point))
+        if len(taken) and codes[first := sources[taken[0]]] != codes[index]:
+            raise InputError(f"line {places[index]}: this atom lies on one that line {places[first]} gives")
+        if not len(taken):
+            positions = np.vstack([positions, orbit(lattice, operations, point)])
+            sources += [index] * (len(positions) - len(sources))
+            limits.enforce(len(sources), limits.ATOMS, f"atoms, up to line {places[index]},")
+    return np.array(sources), positions
