@@ -42,6 +42,18 @@ def test_energy_gap_and_spread(case):
         assert max(w.spread_angstrom2 for w in result.wannier if w.occupied) < 1.005 * bound
 
 
+@pytest.mark.parametrize(
+    "case", ["hf-chain", "hf-chain-pbe0", "hi-chain", pytest.param("diamond-gth", marks=pytest.mark.slow)]
+)
+def test_forces_and_strain_derivative(case):
+    result, reference = solved(case, forces=True), REFERENCES[case]
+    errors = np.subtract(result.forces_hartree_per_bohr, reference["forces_hartree_per_bohr"])
+    assert np.abs(errors).max() < reference["force_tolerance"]
+    if result.problem.crystal.dimension == 1:
+        expected, tolerance = reference["strain_derivative_xx_hartree"], 10 * reference["force_tolerance"]
+        assert result.strain_derivative_hartree[0][0] == pytest.approx(expected, abs=tolerance)
+
+
 @pytest.mark.parametrize("case", ["mgo", "lih", "h2-chain", "polyacetylene", "hf-chain"])
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-4])
 def test_the_error_estimate_is_honest_at_lower_accuracy(case, accuracy):

@@ -1,10 +1,15 @@
 """First derivatives of an energy per cell, by the atoms' positions and by a strain."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wpar.machine.arrays import Array
+from wpar.machine.ranks import Ranks
+
+if TYPE_CHECKING:
+    from wpar.model.symmetry import SpaceGroup
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,3 +28,10 @@ class Derivatives:
 
     def __mul__(self, factor: float) -> "Derivatives":
         return Derivatives(factor * self.gradient, factor * self.strain)
+
+    def whole(self, group: "SpaceGroup", ranks: Ranks) -> "Derivatives":
+        """The totally symmetric part of the ranks' sum. Collective."""
+        total, rotations = ranks.sum(np.vstack([self.gradient, self.strain])), group.rotations
+        gradient = np.einsum("sax,sxy->ay", total[:-3][group.atom_maps], rotations)
+        strain = (rotations @ total[-3:] @ rotations.swapaxes(1, 2)).sum(axis=0)
+        return ranks.agreed(Derivatives(gradient, strain) * (1 / len(group)))

@@ -4,11 +4,14 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.term import Context
 from wpar.integrals.averages import Folding
 from wpar.machine.post import Plans
 from wpar.model.pair_blocks import PairBlocks
+
+FORCE_SHARE = 0.02  # of the threshold for a quartet's part in K, for its energy in the forces
 
 
 class ExactExchange:
@@ -26,3 +29,7 @@ class ExactExchange:
             operators.append(folding.skeleton(skeleton.values))
             energy += 0.5 * density.on(folding.orbits) @ operators[-1].values
         return float(context.ranks.sum(energy)), tuple(operators)
+
+    def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
+        threshold = FORCE_SHARE * self._sums.threshold
+        return self._sums.derivatives([self._unfold(density) for density in densities], threshold)

@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from wpar.fock.cores.term import core_potentials
+from wpar.fock.cores.term import core_potential_derivatives, core_potentials
 from wpar.fock.coulomb.term import Coulomb, Screening
 from wpar.fock.density import MinimalImages, SymmetricDensity
+from wpar.fock.derivatives import Derivatives
+from wpar.fock.dispersion.term import Dispersion
 from wpar.fock.exact_exchange import ExactExchange
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.term import Context, Term
@@ -58,7 +61,8 @@ class Hamiltonian:
     ) -> None:
         self.context, kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
-        self._budget, self._warned = budget, False
+        self._budget, self._warned, self._xc = budget, False, settings.xc
+        self._thresholds = thresholds
         self._images: MinimalImages | None = None
         with monitor.stage("shell pairs"):
             pairs = shell_pairs(
@@ -66,7 +70,8 @@ class Hamiltonian:
             )
         with monitor.stage("coulomb"):
             self.coulomb = Coulomb(context, pairs, thresholds.coulomb, budget, settings.ewald)
-            self._non_coulomb = Folding(context.symmetry, kinetic.links).skeleton(kinetic.values)
+            folding = Folding(context.symmetry, kinetic.links)
+            self._non_coulomb, self._overlapping = folding.skeleton(kinetic.values), folding.orbits
             if context.crystal.potentials:
                 with monitor.stage("core potentials"):
                     cores = core_potentials(context, self._non_coulomb.links, thresholds.coulomb)
@@ -136,6 +141,33 @@ class Hamiltonian:
                 context.symmetry.whole(PairBlocks.sum(parts)) for parts in zip(*skeletons, strict=True)
             )
         return context.ranks.agreed(energy), focks
+
+    @cached_property
+    def dispersion(self) -> Dispersion:
+        """It does not depend on the density, and is no part of the energy of `build`."""
+        return Dispersion(self.context, self._xc)
+
+    def derivatives(
+        self, densities: Sequence[BlochDensity], weighted: BlochDensity, force_goal: float, strain_goal: float
+    ) -> tuple[Derivatives, float, float]:
+        """Of the self-consistent energy, and the errors that the integration grid leaves below the goals.
+
+        `weighted` is the energy-weighted density of all spins.
+        """
+        from wpar.fock.one_electron import kinetic_and_overlap
+
+        context, spins = self.context, [SymmetricDensity(density) for density in densities]
+        with context.monitor.stage("forces"):
+            found = kinetic_and_overlap(context, self._overlapping, spins, SymmetricDensity(weighted))
+        if context.crystal.potentials:
+            with context.monitor.stage("core potential forces"):
+                links = self._overlapping.links
+                found += core_potential_derivatives(context, links, self._thresholds.coulomb, spins)
+        for name, term in self.terms.items():
+            with context.monitor.stage(f"{name} forces"):
+                found += term.derivatives(spins)
+        found = (found + self.dispersion.derivatives()).whole(context.group, context.ranks)
+        return Derivatives(found.gradient, 0.5 * (found.strain + found.strain.T)), 0.0, 0.0
 
     def model_operator(self, screening: Screening) -> PairBlocks:
         """The kinetic energy, the core potentials, and the nuclei with fixed screening clouds."""

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Protocol
 
 from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
 from wpar.integrals.averages import Symmetry
 from wpar.machine.monitor import Monitor
 from wpar.machine.ranks import Ranks
@@ -39,4 +40,8 @@ class Term(Protocol):
         One density is that of a closed shell; two are those of spin up and down. An operator is a
         skeleton: only its totally symmetric, Hermitian part counts.
         """
+        ...
+
+    def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
+        """This rank's skeleton of the energy's derivatives, with the blocks D(g) held fixed. Collective."""
         ...

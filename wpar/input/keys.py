@@ -148,6 +148,7 @@ KEYS: dict[str, Check] = {
     "basis.potential": _name,
     "basis.min_exponent": _real(0, 100),
     "method.xc": lambda value: _name(value).lower(),
+    "method.forces": _flag,
     "support.mesh": _mesh,
     "support.shells": _whole(0, limits.CLUSTER_SHELLS),
     "support.max_cells": _whole(1, limits.MESH_CELLS),

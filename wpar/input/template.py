@@ -53,6 +53,7 @@ atoms = [
 
 [method]
 # xc = "{default.xc}"  # or a functional as PySCF names it: pbe, r2scan, pbe0, hse06, ...
+# forces = true  # add the forces and the strain derivative
 
 [support]
 # mesh = {[4] * crystal.dimension}  # fixed; by default the mesh grows until scf.accuracy is met

@@ -14,15 +14,15 @@ class Engine:
     def __init__(
         self, bras: Distributions, kets: Distributions, interaction: Interaction, capacity: int
     ) -> None:
-        self._bras, self._interaction = Side.of(bras), interaction
-        self._kets = self._bras if kets is bras else Side.of(kets)
+        self.bras, self.interaction = Side.of(bras), interaction
+        self.kets = self.bras if kets is bras else Side.of(kets)
         # A short-range kernel is a small difference of two long-range ones, too small for singles.
         self._single_limit = SINGLE_LIMIT if abs(interaction.full + interaction.long_range) > 0.01 else 0.0
         self._work: dict[type, Workspace] = {}
         self._allocate(capacity)
 
     def _allocate(self, capacity: int) -> None:
-        self.quartets, self._sorting = Quartets.empty(capacity), Sorting.empty(capacity, self._kets)
+        self.quartets, self._sorting = Quartets.empty(capacity), Sorting.empty(capacity, self.kets)
         self.order = self._sorting.order
 
     def enlarge(self) -> None:
@@ -33,15 +33,15 @@ class Engine:
         """The chunks of the first tasks, in the order of these, for each precision that has any."""
         if not tasks:
             return {}
-        counts = arrange(self._bras, self._kets, self.quartets, tasks, self._single_limit, self._sorting)
+        counts = arrange(self.bras, self.kets, self.quartets, tasks, self._single_limit, self._sorting)
         parts = zip(PRECISIONS, self._sorting.chunks, counts, strict=True)
         return {precision: chunks[:count] for precision, chunks, count in parts if count}
 
     def evaluating(self, chunks: Array, precision: type, out: Array) -> Iterator[None]:
         """Write the integrals to the bytes `out`, yielding several times a second."""
         if precision not in self._work:
-            self._work[precision] = Workspace.of(self._bras.table, self._kets.table, precision)
-        listed = (self._bras, self._kets, self.quartets, self.order)
+            self._work[precision] = Workspace.of(self.bras.table, self.kets.table, precision)
+        listed = (self.bras, self.kets, self.quartets, self.order)
         while len(chunks):
-            chunks = chunks[evaluate(*listed, chunks, self._interaction, self._work[precision], out) :]
+            chunks = chunks[evaluate(*listed, chunks, self.interaction, self._work[precision], out) :]
             yield

@@ -18,7 +18,7 @@ from wpar.machine.simd import PACK_BYTES, load, store, width
 __all__ = ["Interaction", "Quartets", "Workspace", "evaluate", "packs"]
 
 WORK_AT_ONCE = 2e8  # operations on packs; about a fifth of a second
-_CUBE_BYTES = CUBE * PACK_BYTES
+CUBE_BYTES = CUBE * PACK_BYTES
 
 
 class Interaction(NamedTuple):
@@ -62,9 +62,10 @@ class Workspace(NamedTuple):
 
 
 @helper
-def _hermite_integrals(
+def hermite_integrals(
     order: int, vector: tuple, spread: Any, interaction: Interaction, work: Workspace
 ) -> None:
+    """R_tuv up to `order`, in `work.hermite`."""
     square = vector[0] * vector[0] + vector[1] * vector[1] + (vector[2] * vector[2] + 1e-30)
     total = address(work.radial, 0)
     factor, target = interaction.full, total
@@ -107,9 +108,9 @@ def _integrate(
                 sign * (load(there, 2) - load(here, 2)),
             )
             spread = load(here, inner.rows - 1) + load(there, outer.rows - 1)
-            _hermite_integrals(inner.order + outer.order, vector, spread, interaction, work)
+            hermite_integrals(inner.order + outer.order, vector, spread, interaction, work)
             own = address(here, 3 * lanes), inner.starts, inner.functions
-            source = address(work.hermite, 0), inner.cube, address(_CUBE_BYTES, 0)
+            source = address(work.hermite, 0), inner.cube, address(CUBE_BYTES, 0)
             multiply(Product(*(own + source + (half, outer.hermites, 1, n > 0))), outer.hermites)
         own = address(there, 3 * lanes), outer.starts, outer.functions
         target = address(work.integrals, 0), down, across, m > 0

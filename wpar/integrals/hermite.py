@@ -7,11 +7,14 @@ from wpar.machine.jit import kernel
 from wpar.model.basis import MAX_ANGULAR_MOMENTUM
 from wpar.model.harmonics import powers
 
-TOP_ORDER = 4 * MAX_ANGULAR_MOMENTUM
+TOP_ORDER = 4 * MAX_ANGULAR_MOMENTUM + 1  # of a quartet's derivative
 # The derivatives (t, u, v) by rising order, so that those up to any order come first.
 TUV = np.vstack([powers(order) for order in range(TOP_ORDER + 1)])
 PLACE = np.zeros((TOP_ORDER + 1,) * 3, dtype=np.int64)
 PLACE[tuple(TUV.T)] = np.arange(len(TUV))
+# [h, axis]: the Hermite Gaussian with one derivative more, or with one less if it has any
+RAISED = PLACE[tuple(np.moveaxis(TUV[TUV.sum(axis=1) < TOP_ORDER, None] + np.eye(3, dtype=int), 2, 0))].copy()
+LOWERED = PLACE[tuple(np.moveaxis(np.maximum(TUV[:, None] - np.eye(3, dtype=int), 0), 2, 0))]
 
 
 @kernel

@@ -64,6 +64,16 @@ def _take(
     return len(chunks), total
 
 
+def listed(engine: Engine, tasks: Array, weights: Array, select: Select) -> Iterator[tuple[type, Array]]:
+    """The precision and the chunks of the quartets that `select` lists, as many at a time as fit."""
+    while len(tasks):
+        written, done = select(tasks, weights, engine.quartets)
+        if not done:
+            engine.enlarge()
+        tasks = tasks[done:]
+        yield from engine.arranged(written).items()
+
+
 class IntegralStore:
     def __init__(
         self, bras: Distributions, kets: Distributions, interaction: Interaction, budget: Budget
@@ -72,13 +82,8 @@ class IntegralStore:
 
     def compute(self, tasks: Array, weights: Array, select: Select) -> Iterator[Piece]:
         """The integrals of the quartets that `select` lists, in pieces of bounded size."""
-        while len(tasks):
-            written, done = select(tasks, weights, self._engine.quartets)
-            if not done:
-                self._engine.enlarge()
-            tasks = tasks[done:]
-            for precision, chunks in self._engine.arranged(written).items():
-                yield from self._evaluated(chunks, precision)
+        for precision, chunks in listed(self._engine, tasks, weights, select):
+            yield from self._evaluated(chunks, precision)
 
     def _evaluated(self, chunks: Array, precision: type) -> Iterator[Piece]:
         engine, lanes = self._engine, PACK_BYTES // np.dtype(precision).itemsize

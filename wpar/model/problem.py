@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from wpar.errors import InputError
 from wpar.model.basis import Basis
 from wpar.model.crystal import Crystal
 
@@ -13,6 +14,7 @@ class Settings:
     """The input's keys beyond structure and basis, already validated."""
 
     xc: str = "hf"  # method.xc
+    forces: bool = False  # method.forces
     mesh: tuple[int, ...] | None = None  # support.mesh, one number per lattice row
     shells: int | None = None  # support.shells
     max_cells: int = 8000  # support.max_cells: the mesh grows no further
@@ -28,6 +30,13 @@ class Settings:
     localize: str = "boys"  # wannier.localize
     virtuals: bool = True  # wannier.virtuals
     separate_core: bool = True  # wannier.separate_core
+
+    def __post_init__(self) -> None:
+        if self.forces and self.shells is not None:
+            raise InputError(
+                "there are no forces with a finite cluster, whose energy is not stationary: "
+                "leave out support.shells"
+            )
 
 
 @dataclass(frozen=True)

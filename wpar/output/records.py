@@ -57,7 +57,7 @@ def version_of(problem: Problem) -> int:
 
 
 def problem_record(problem: Problem) -> Record:
-    record = {
+    record: Record = {
         "title": problem.title,
         "lattice_bohr": problem.crystal.lattice,
         "atomic_numbers": problem.crystal.numbers,
@@ -65,6 +65,8 @@ def problem_record(problem: Problem) -> Record:
         "basis": _basis_record(problem.basis),
         "settings": asdict(problem.settings),
     }
+    if record["settings"].pop("forces"):  # earlier releases take no unknown setting
+        record["forces"] = True
     for name in ("moments", "ghosts", "variants"):
         if (values := getattr(problem.crystal, name)).any():
             record[name] = values
@@ -86,7 +88,7 @@ def problem_from_record(record: Record) -> Problem:
     return Problem(
         crystal,
         _basis_from_record(record["basis"], numbers),
-        Settings(**frozen(record["settings"])),
+        Settings(**{"forces": record.get("forces", False)} | frozen(record["settings"])),
         record["title"],
         None if given is None else Repair(_basis_from_record(given, numbers), given["s_min"]),
         settled=True,

@@ -10,18 +10,21 @@ import numpy as np
 
 from wpar import __version__
 from wpar.errors import ConvergenceError, InputError
+from wpar.input.elements import SYMBOLS
 from wpar.machine.arrays import Array
 from wpar.machine.ranks import Ranks
 from wpar.model.problem import Problem
 from wpar.model.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from wpar.output.checkpoint import read_finished
 from wpar.output.files import read_json, write_json
-from wpar.output.records import Record, problem_from_record, problem_record, version_of
+from wpar.output.records import Record, frozen, problem_from_record, problem_record, version_of
 from wpar.output.repairs import repair_record
-from wpar.scf.state import SPINS, Solution, State, of_spin
+from wpar.scf.state import SPINS, Forces, Solution, State, of_spin
 
 FORMAT_VERSION = 3  # the newest that can be read; `version_of` says which is written
 RESULT = "result.json"
+GPA_PER_AU = 160.2176634 * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
+Rows = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,11 @@ class Result:
     message: str | None = None  # why it has not converged
     energy_hartree: float | None = None
     energy_error_hartree: float | None = None
+    dispersion_hartree: float | None = None
+    forces_hartree_per_bohr: Rows | None = None
+    force_error_hartree_per_bohr: float | None = None
+    strain_derivative_hartree: Rows | None = None
+    strain_error_hartree: float | None = None
     gap_ev: float | None = None
     mesh: tuple[int, ...] | None = None
     ranks: int
@@ -126,10 +134,11 @@ def summarize(problem: Problem, state: State, ranks: Ranks, eigensolver: str) ->
             position, area = tuple(x * ANGSTROM_PER_BOHR for x in centre), spread * ANGSTROM_PER_BOHR**2
             functions.append(WannierFunction(index < channel.occupied, energy, position, area, spin))
     centres = [function.centre_angstrom for function in functions if function.occupied]
-    return Result(
+    result = Result(
         converged=True,
         energy_hartree=float(state.energy),
         energy_error_hartree=_number(state.energy_error),
+        dispersion_hartree=float(state.dispersion),
         gap_ev=_number(state.gap, EV_PER_HARTREE),
         mesh=tuple(map(int, state.mesh.divisions)),
         ranks=ranks.size,
@@ -141,6 +150,19 @@ def summarize(problem: Problem, state: State, ranks: Ranks, eigensolver: str) ->
         wannier=tuple(sorted(functions, key=lambda function: not function.occupied)),
         problem=problem,
         _source=state,
+    )
+    return with_forces(result, state.forces)
+
+
+def with_forces(result: Result, forces: Forces | None) -> Result:
+    if forces is None:
+        return result
+    return replace(
+        result,
+        forces_hartree_per_bohr=tuple(map(tuple, (0.0 - forces.derivatives.gradient).tolist())),
+        force_error_hartree_per_bohr=_number(forces.force_error),
+        strain_derivative_hartree=tuple(map(tuple, forces.derivatives.strain.tolist())),
+        strain_error_hartree=_number(forces.strain_error),
     )
 
 
@@ -155,7 +177,7 @@ def result_record(result: Result) -> Record:
 
 
 def result_from_record(record: Record, problem: Problem, source: State | Path) -> Result:
-    items: Record = {key: tuple(value) if isinstance(value, list) else value for key, value in record.items()}
+    items: Record = {"dispersion_hartree": 0.0 if record["converged"] else None} | frozen(record)
     items["wannier"] = tuple(
         WannierFunction(**entry | {"centre_angstrom": tuple(entry["centre_angstrom"])})
         for entry in record["wannier"]
@@ -179,6 +201,32 @@ def read_result(directory: Path) -> Result:
         raise InputError(f"{directory / RESULT} is damaged, or was not written by wpar") from error
 
 
+def _forces_table(result: Result) -> list[str]:
+    forces, strain, crystal = (
+        result.forces_hartree_per_bohr,
+        result.strain_derivative_hartree,
+        result.problem.crystal,
+    )
+    if forces is None or strain is None:
+        return []
+
+    def heading(text: str, error: float | None) -> list[str]:
+        return ["", text + ("" if error is None else f", with an estimated error of {error:.1e}")]
+
+    def numbers(row: tuple[float, ...]) -> str:
+        return "".join(f"{round(x, 8) + 0.0:14.8f}" for x in row)
+
+    lines = heading("Forces in hartree/bohr", result.force_error_hartree_per_bohr)
+    for atom, (z, ghost, row) in enumerate(zip(crystal.numbers, crystal.ghosts, forces, strict=True), 1):
+        lines.append(f"{atom:4d} {'ghost-' * int(ghost) + SYMBOLS[z]:<8}{numbers(row)}")
+    lines += heading("Strain derivative in hartree", result.strain_error_hartree)
+    lines += [f"{axis:>4}{'':9}{numbers(row)}" for axis, row in zip("xyz", strain, strict=True)]
+    if crystal.dimension == 3:
+        pressure = -np.trace(strain) / (3 * crystal.measure) * GPA_PER_AU
+        lines.append(f"That is a pressure of {round(pressure, 4) + 0.0:.4f} GPa.")
+    return lines
+
+
 def report(result: Result) -> str:
     """The end of a converged run's log."""
     width = 8 if result.moments is None else 13
@@ -193,8 +241,9 @@ def report(result: Result) -> str:
         kind += f" {function.spin}" if function.spin else ""
         energy, spread = function.energy_hartree, function.spread_angstrom2
         lines.append(f"{number:4d} {kind:<{width}} {energy:15.6f} {centre} {spread:10.4f}")
+    lines += _forces_table(result)
     timings = sorted(result.timings_s.items(), key=lambda item: (item[0] == "total", -item[1]))
-    lines += ["", "Wall time/s", *(f"  {name:<26}{seconds:9.2f}" for name, seconds in timings), ""]
+    lines += ["", "Wall time/s", *(f"  {name:<30}{seconds:9.2f}" for name, seconds in timings), ""]
     error = result.energy_error_hartree
     rows = {
         "Mesh": "×".join(map(str, result.mesh or ())),
@@ -205,6 +254,8 @@ def report(result: Result) -> str:
         "Moments": " ".join(f"{round(x, 3) + 0.0:.3f}" for x in result.moments or ()),
         "⟨S²⟩ per cell": result.spin_squared is not None and f"{result.spin_squared:.4f}",
         "Gap": result.gap_ev is not None and f"{result.gap_ev:.3f} eV",
+        "Dispersion": result.dispersion_hartree
+        and f"{result.dispersion_hartree:.10f} hartree, in the energy",
         "Energy per cell": f"{result.energy_hartree:.10f} hartree",
         "Estimated error": "not estimated: the support was fixed"
         if error is None

@@ -16,7 +16,7 @@ from wpar.machine.monitor import Monitor
 from wpar.machine.ranks import Ranks
 from wpar.model.cluster import cluster_cells, cluster_diameter
 from wpar.model.mesh import Mesh
-from wpar.scf import guess
+from wpar.scf import forces, guess
 from wpar.scf.confined import confine, iterate_cluster
 from wpar.scf.convergence import Convergence, residual_tolerance
 from wpar.scf.cycle import Build, iterate
@@ -27,7 +27,7 @@ from wpar.scf.footprint import require_memory
 from wpar.scf.gauge import wannier_channels
 from wpar.scf.meshes import MESH_SHARE, Tail, mesh_error, predicted_mesh, smallest_mesh, total_error
 from wpar.scf.projectors import Guess, guess_from, projectors
-from wpar.scf.state import Channel, State
+from wpar.scf.state import Channel, Stage, State
 from wpar.scf.system import System
 from wpar.scf.workbench import Cycle, Workbench
 
@@ -35,19 +35,44 @@ from wpar.scf.workbench import Cycle, Workbench
 def solve(
     system: System, ranks: Ranks, monitor: Monitor, start: State | Guess | None = None
 ) -> Generator[Cycle, None, None]:
-    """Yield after every Fock build. A `State` is resumed; a `Guess` may be from any mesh."""
+    """Yield after every Fock build. A `State` is resumed; a `Guess` may be from any mesh.
+
+    A finished state gets its forces, and keeps its channels unless they need a larger mesh.
+    """
     bench = Workbench(system, ranks, monitor)
     if isinstance(start, State) and start.confined:
         state = start
     else:
-        # Once this has returned, the stored integrals are gone, and the localiser has their room.
-        last, build = yield from _grow(bench, start)
+        done = start if isinstance(start, State) and start.finished else None
+        last, build, hamiltonian = yield from grow(bench, _reopened(done) if done else start)
+        if bench.settings.shells is None:
+            last = _concluded(bench, hamiltonian, last, build, done)
+        del hamiltonian  # the localiser gets the room of the stored integrals
         gc.collect(1)
-        state = wannier_channels(bench, last, build)
+        state = last if done and last.channels is done.channels else wannier_channels(bench, last, build)
         state = state if state.finished else confine(bench, replace(state, cycle=0))
         yield Cycle(last.mesh, last.cycle, build.energy, build.residual, state)
     if not state.finished:
         yield from iterate_cluster(bench, state)
+
+
+def _reopened(state: State) -> State:
+    return State(state.mesh, state.channels, state.energy, state.residual, stages=state.stages[:-1])
+
+
+def _concluded(
+    bench: Workbench, hamiltonian: Hamiltonian, last: State, build: Build, done: State | None
+) -> State:
+    """The finished state of the last cycle, or the earlier one that is `done` on the same mesh."""
+    settings, stages = bench.settings, last.stages if bench.settings.mesh is None else None
+    if done and done.mesh == last.mesh:
+        last = replace(done, cycle=last.cycle)
+    else:
+        error = None if stages is None else total_error(stages, settings.accuracy)
+        last = finished(bench, hamiltonian, last, build.densities, build.blocks, error)
+    if settings.forces:
+        last = replace(last, forces=forces.forces_of(hamiltonian, bench.equations(last.mesh), build, stages))
+    return last
 
 
 def _with_functions(state: State, equations: Equations, functions: Sequence[Array]) -> State:
@@ -71,8 +96,10 @@ def _first_state(bench: Workbench, hamiltonian: Hamiltonian, start: State | Gues
     return _with_functions(state, equations, functions)
 
 
-def _grow(bench: Workbench, start: State | Guess | None) -> Generator[Cycle, None, tuple[State, Build]]:
-    """Through the meshes. The last cycle is returned, finished unless a cluster follows."""
+def grow(
+    bench: Workbench, start: State | Guess | None
+) -> Generator[Cycle, None, tuple[State, Build, Hamiltonian]]:
+    """Through the meshes. The last cycle is returned instead of yielded."""
     settings, monitor, group = bench.settings, bench.monitor, bench.system.group
     hamiltonian, tail = bench.hamiltonian(group), Tail(bench.problem, bench.system.integrals.overlap, monitor)
     with monitor.stage("guess"):
@@ -89,8 +116,8 @@ def _grow(bench: Workbench, start: State | Guess | None) -> Generator[Cycle, Non
             )
         elif settings.mesh is None:
             checked_gap(bench, build.blocks, ample=0.1)
-        if not (larger := bench.ranks.agreed(_larger_mesh(bench, last))):
-            break
+        if not (larger := bench.ranks.agreed(_larger_mesh(bench, last.stages, build))):
+            return last, build, hamiltonian
         try:
             needed = _bytes_on(bench, larger)
         except InputError as reason:
@@ -109,10 +136,6 @@ def _grow(bench: Workbench, start: State | Guess | None) -> Generator[Cycle, Non
         state = _moved(bench, last, build, larger)
         del build
         yield cycle(state)
-    if settings.shells is None:
-        total = total_error(last.stages, settings.accuracy) if settings.mesh is None else None
-        last = finished(bench, hamiltonian, last, build.densities, build.blocks, total)
-    return last, build
 
 
 def _converge(
@@ -127,6 +150,8 @@ def _converge(
     functions = [c.functions.at(equations.space.box()) for c in state.channels if c.functions is not None]
     for build in islice(iterate(hamiltonian, equations, functions, diis, state.residual), most):
         stage = convergence.reached(state, build)
+        if stage is not None and _forces_need_more(bench, state, stage, build):
+            stage = None
         if stage is None and convergence.needs_tighter_screening(build.residual):
             hamiltonian.tighten()
         state = _with_functions(state, equations, build.functions)
@@ -143,6 +168,14 @@ def _converge(
     )
 
 
+def _forces_need_more(bench: Workbench, before: State, stage: Stage, build: Build) -> bool:
+    """On the last mesh, the cycle goes on until the forces have converged too."""
+    settings, equations = bench.settings, bench.equations(before.mesh)
+    if not settings.forces or forces.settled(equations, before, build, settings.accuracy):
+        return False
+    return bench.ranks.agreed(_larger_mesh(bench, (*before.stages, stage), build)) is None
+
+
 def _moved(bench: Workbench, state: State, build: Build, mesh: Mesh) -> State:
     """The solutions for the last F on a larger mesh, starting from the interpolated occupied space."""
     with bench.monitor.stage("mesh growth"):
@@ -153,17 +186,19 @@ def _moved(bench: Workbench, state: State, build: Build, mesh: Mesh) -> State:
     return _with_functions(replace(state, cycle=0), equations, functions)
 
 
-def _larger_mesh(bench: Workbench, state: State) -> Mesh | None:
-    """The mesh to go on with, if this one is not enough."""
+def _larger_mesh(bench: Workbench, stages: Sequence[Stage], build: Build) -> Mesh | None:
+    """The mesh to go on with, if that of the last stage is not enough. Collective."""
     settings, crystal, group = bench.settings, bench.problem.crystal, bench.system.group
     if settings.mesh is not None:
         return None
-    error, goal = mesh_error(state.stages), MESH_SHARE * settings.accuracy
+    mesh, error, goal = Mesh(stages[-1].divisions), mesh_error(stages), MESH_SHARE * settings.accuracy
+    if settings.forces:
+        goal = forces.mesh_goal(bench.equations(mesh), build, settings.accuracy)
     if error > goal:
-        return predicted_mesh(crystal, group, state.stages, goal, settings.max_cells)
+        return predicted_mesh(crystal, group, stages, goal, settings.max_cells)
     if settings.shells is not None:
         diameter = cluster_diameter(crystal, cluster_cells(crystal, settings.shells))
-        if state.mesh.period(crystal) < diameter:
+        if mesh.period(crystal) < diameter:
             return smallest_mesh(crystal, group, diameter)
     return None
 

@@ -1,4 +1,4 @@
-"""The figures of a converged run: its gap, and its energy on the finest grid."""
+"""The figures of a converged run: its gap, and its energy on the finest grid and with dispersion."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,6 +29,16 @@ def checked_gap(bench: Workbench, focks: Sequence[PairBlocks], ample: float = np
     return gap
 
 
+def corrected(
+    hamiltonian: Hamiltonian, state: State, densities: Sequence[BlochDensity], error: float | None
+) -> State:
+    """With what the finest grid and the dispersion add to the cycle's energy and its `error`."""
+    (shift, grid_error), dispersion = hamiltonian.finer_grids(densities), hamiltonian.dispersion
+    error = None if error is None else error + grid_error + dispersion.error
+    energy = state.energy + shift + dispersion.energy
+    return replace(state, energy=energy, energy_error=error, dispersion=dispersion.energy)
+
+
 def finished(
     bench: Workbench,
     hamiltonian: Hamiltonian,
@@ -38,8 +48,4 @@ def finished(
     error: float | None,
 ) -> State:
     gap = checked_gap(bench, focks)
-    shift, grid_error = hamiltonian.finer_grids(densities)
-    error = None if error is None else error + grid_error
-    return replace(
-        state, energy=state.energy + shift, screening={}, finished=True, energy_error=error, gap=gap
-    )
+    return replace(corrected(hamiltonian, state, densities, error), screening={}, finished=True, gap=gap)

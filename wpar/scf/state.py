@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wpar.errors import InputError
+from wpar.fock.derivatives import Derivatives
 from wpar.machine.arrays import Array
 from wpar.machine.ranks import Ranks
 from wpar.machine.shards import Shard
@@ -24,6 +25,15 @@ class Stage:
     divisions: tuple[int, ...]
     energy: float
     tail: float  # see `meshes.tail`
+
+
+@dataclass(frozen=True, eq=False)
+class Forces:
+    """The energy's derivatives, and the estimated errors of their worst components; none on a fixed mesh."""
+
+    derivatives: Derivatives
+    force_error: float | None
+    strain_error: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +102,8 @@ class State:
     orthonormality_error: float | None = None  # present once finished
     moments: Array | None = None  # of an open shell that has just finished: each atom's Mulliken spin
     spin_squared: float | None = None  # likewise: ⟨S²⟩ of one cell
+    dispersion: float = 0.0  # of a run that has just finished: this part of its energy
+    forces: Forces | None = None  # likewise, if they were asked for
 
     @property
     def confined(self) -> bool:

@@ -28,21 +28,24 @@ class Cycle:
 
 
 class Workbench:
-    def __init__(self, system: System, ranks: Ranks, monitor: Monitor) -> None:
+    def __init__(
+        self, system: System, ranks: Ranks, monitor: Monitor, thresholds: Thresholds | None = None
+    ) -> None:
         self.system, self.problem, self.settings = system, system.problem, system.problem.settings
         self.ranks, self.monitor = ranks, monitor
+        self.thresholds = thresholds or Thresholds.of(self.problem, system.s_min)
         self.eigensolver = eigensolver(ranks, self.settings.petsc_options)
         self._equations: Equations | None = None
 
     def hamiltonian(
         self, group: SpaceGroup, thresholds: Thresholds | None = None, budget: Budget | None = None
     ) -> Hamiltonian:
-        """By default with the thresholds and the memory of the settings."""
+        """By default with the bench's thresholds and the memory of the settings."""
         problem, system, accuracy = self.problem, self.system, self.settings.accuracy
         context = Context(
             problem.crystal, problem.basis, group, accuracy, system.s_min, self.ranks, self.monitor
         )
-        thresholds = self.ranks.agreed(thresholds or Thresholds.of(problem, system.s_min))
+        thresholds = self.ranks.agreed(thresholds or self.thresholds)
         budget = budget or Budget.of(self.settings.memory_mb, self.ranks, 1e6 * system.memory_mb)
         return Hamiltonian(context, system.integrals, self.settings, thresholds, budget)
 

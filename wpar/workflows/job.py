@@ -26,6 +26,7 @@ from wpar.output.result import (
     result_from_record,
     result_record,
     summarize,
+    with_forces,
     write_result,
 )
 from wpar.scf.state import State
@@ -51,7 +52,13 @@ def finished_result(directory: Path, problem: Problem) -> Result | None:
     result = stored_result(directory)
     if result is None or not result.converged or differences(result.problem, problem):
         return None
-    return None if changed_settings(result.problem.settings, problem.settings) else result
+    if changed_settings(result.problem.settings, problem.settings) or _lacks_forces(result, problem):
+        return None
+    return result
+
+
+def _lacks_forces(result: Result, problem: Problem) -> bool:
+    return problem.settings.forces and result.forces_hartree_per_bohr is None
 
 
 class Job:
@@ -107,8 +114,12 @@ class Job:
         if warning:
             log.warn(warning)
         start = self._start(stored, guess)
+        earlier = None
         if stored is not None and stored.result is not None and start is stored.state:
-            return self._finish(result_from_record(stored.result, self.problem, stored.state))
+            earlier = result_from_record(stored.result, self.problem, stored.state)
+            if not _lacks_forces(earlier, self.problem):
+                return self._finish(earlier)
+            log.note("Going on from its orbitals to add the forces.")
 
         from wpar.output.describe import describe
         from wpar.scf.system import System
@@ -128,7 +139,7 @@ class Job:
             log.note(f"The MPI stack is not in use, as {reason}: one process solves with SciPy.")
         if self.directory is not None:
             self.writer = checkpoints.Writer(self.directory, ranks, log, has_locks)
-        return self._finish(self._solve(system, start))
+        return self._finish(self._solve(system, start, earlier))
 
     def _stored(self) -> tuple[Checkpoint | None, str]:
         """The checkpoint and any warning about it, provided that the folder is this calculation's."""
@@ -190,7 +201,8 @@ class Job:
             self.ranks.on_root(lambda: checkpoints.discard(directory))
             self.ranks.on_root(lambda: checkpoints.tidy(directory, []))
 
-    def _solve(self, system: "System", start: "State | Guess | None") -> Result:
+    def _solve(self, system: "System", start: "State | Guess | None", earlier: Result | None) -> Result:
+        """`earlier` is the result of a `start` that has finished without forces."""
         from wpar.scf.driver import solve
 
         ranks, log = self.ranks, self.log
@@ -202,7 +214,9 @@ class Job:
             for cycle in cycles:
                 self.cycles += 1
                 self.unfinished = replace(self.unfinished, mesh=tuple(map(int, cycle.mesh.divisions)))
-                if cycle.state.finished:
+                if earlier is not None and cycle.state.channels is earlier.finished_state.channels:
+                    result = with_forces(earlier, cycle.state.forces)
+                elif cycle.state.finished:
                     result = summarize(self.problem, cycle.state, ranks, result.eigensolver)
                 if self.writer is not None:
                     with log.stage("checkpoints"):

@@ -23,7 +23,7 @@ NEARBY_BOHR = 2.0
 NEARBY_STRAIN = 0.35
 
 # These change the way to the answer, not the equations or their thresholds.
-INCIDENTAL = frozenset({"memory_mb", "max_cycles", "max_cells", "petsc_options", "guess", "seed"})
+INCIDENTAL = frozenset({"memory_mb", "max_cycles", "max_cells", "petsc_options", "guess", "seed", "forces"})
 
 
 def following(problem: Problem, earlier: Problem) -> Problem:

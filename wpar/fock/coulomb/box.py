@@ -43,15 +43,23 @@ class Box:
     def reciprocal(self) -> Array:
         return 2 * np.pi * np.linalg.inv(self.rows).T
 
+    @property
+    def normals(self) -> Array:
+        return open_directions(self.crystal)
+
+    def _scaled(self, vectors: Array) -> tuple[Array, Array]:
+        """The waves' lengths across and along the lattice, times `width`."""
+        across = vectors @ self.normals.T
+        along: Array = vectors - across @ self.normals
+        return self.width * np.linalg.norm(across, axis=1), self.width * np.linalg.norm(along, axis=1)
+
     def kernel(self, vectors: Array) -> Array:
         """The Fourier transform of 1/r, cut off at the distance `width` across the lattice."""
         crystal, width, squares = self.crystal, self.width, (vectors**2).sum(axis=1)
         bare = 4 * np.pi / np.where(squares > 0, squares, np.inf)
         if crystal.dimension == 3:
             return bare
-        normals = open_directions(crystal)
-        across = width * np.linalg.norm(vectors @ normals.T, axis=1)
-        along = width * np.linalg.norm(vectors - vectors @ normals.T @ normals, axis=1)
+        across, along = self._scaled(vectors)
         if crystal.dimension == 2:
             return np.where(squares > 0, bare * (1 - np.exp(-along) * np.cos(across)), -2 * np.pi * width**2)
         from scipy.special import j0, j1, k0, k1
@@ -60,6 +68,23 @@ class Box:
         along[uniform] = 1.0
         cut = np.where(uniform, -j0(across), across * j1(across) * k0(along) - along * j0(across) * k1(along))
         return np.where(squares > 0, bare * (1 + cut), np.pi * width**2)
+
+    def kernel_slope(self, vectors: Array) -> Array:
+        """The kernel's gradient along the lattice is this times the wave's part along it."""
+        squares = (vectors**2).sum(axis=1)
+        inverse = 1 / np.where(squares > 0, squares, np.inf)
+        slope = -2 * inverse * self.kernel(vectors)
+        if self.crystal.dimension == 3:
+            return slope
+        across, along = self._scaled(vectors)
+        along[along < 1e-8] = 1.0  # there is no such part
+        if self.crystal.dimension == 2:
+            cut = np.exp(-along) * np.cos(across) / along
+        else:
+            from scipy.special import j0, j1, k0, k1
+
+            cut = j0(across) * k0(along) - across * j1(across) * k1(along) / along
+        return slope + 4 * np.pi * inverse * self.width**2 * cut
 
 
 def diameter(crystal: Crystal) -> float:

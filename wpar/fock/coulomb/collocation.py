@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wpar.integrals.hermite import PLACE, TOP_ORDER
+from wpar.integrals.hermite import PLACE
 from wpar.machine.arrays import Array
 from wpar.machine.exponential import exp
 from wpar.machine.jit import inlined, kernel
@@ -16,7 +16,7 @@ from wpar.machine.pointers import bare
 from wpar.machine.simd import load, splat, store, total
 
 LANES = 8
-_POWERS = TOP_ORDER // 2 + 1  # of y; they are treated three at a time
+_POWERS = 12  # of y, three at a time; a pair of g shells under a strain has the tenth
 _PLACE = np.ascontiguousarray(PLACE[:_POWERS, :_POWERS, :_POWERS])
 
 
@@ -56,7 +56,7 @@ class Scratch(NamedTuple):
     def of(width: int) -> "Scratch":
         """For blobs that span up to `width` points."""
         width = (width // LANES + 2) * LANES
-        tables = np.empty((width, width)), np.empty((width, LANES)), np.empty((4, width))
+        tables = np.empty((width, width)), np.empty((width, LANES)), np.empty((5, width))
         packs = np.empty((_POWERS**2, LANES)), np.empty((_PLACE.max() + 1, LANES))
         places = np.empty(width, np.int64), np.empty((width, 5), np.int64)
         return Scratch(np.arange(float(LANES)), *tables, *places, *packs)
@@ -87,6 +87,7 @@ def _tabulate(blobs: Blobs, m: int, sheet: Sheet, work: Scratch) -> tuple[int, i
     for j in range(j1 - j0):
         offset = (y0 + j) / shape[1]
         work.y[0, j], work.y[1, j], work.y[2, j], work.y[3, j] = offset, 1.0, offset**3, offset**6
+        work.y[4, j] = offset**9
         work.lines[j], line = line * per_line, line + 1 if line + 1 < shape[1] else 0
     for i in range(i1 - i0):
         slope = (x0 + i) / h[0, 0]

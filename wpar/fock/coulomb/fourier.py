@@ -5,6 +5,7 @@ first smeared by exp(-G²/8ω²), half of what the Ewald sum does to them, and h
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -157,3 +158,19 @@ class Transform:
         coefficients, transposed = np.empty(self._blobs.first[-1]), self._matrix.T.copy()
         self._sweep(coefficients, self._planes.potential(self._waves.fetched(potential)), False)
         _convert(self._table, self._sources, self._blobs.first, transposed, elements, coefficients, False)
+
+    def hermite_potentials(self, potential: Array) -> Iterator[tuple[Sources, Array]]:
+        """Some sources of one class at a time, and the potential (n, h) on all their Hermite Gaussians."""
+        coefficients, kinds = np.empty(self._blobs.first[-1]), self._sources.kind
+        self._sweep(coefficients, self._planes.potential(self._waves.fetched(potential)), False)
+        order = np.argsort(kinds, kind="stable")
+        edges = np.union1d(
+            np.flatnonzero(np.diff(kinds[order])) + 1, np.arange(0, len(order), BLOBS_AT_ONCE // 8)
+        )
+        for chosen in np.split(order, edges)[1:]:
+            sources = Sources(*(array[chosen] for array in self._sources))
+            own = np.flatnonzero(self._blobs.degree[chosen[0]] >= _ORDER)
+            scales = (np.sqrt(sources.exponent)[:, None] ** np.arange(_ORDER[own[-1]] + 1))[:, _ORDER[own]]
+            moments = coefficients[self._blobs.first[chosen, None] + own] * scales
+            scales *= (sources.exponent[:, None] / np.pi) ** 1.5
+            yield sources, moments @ self._matrix[: len(own), : len(own)].T * scales

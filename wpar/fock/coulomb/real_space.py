@@ -24,8 +24,31 @@ def _dealt(bras: Distributions, chosen: Array, classes: int, rank: int, size: in
     return np.sort(np.concatenate([classes * ranked[(rank + c) % size :: size] + c for c in range(classes)]))
 
 
+class Share:
+    """This rank's quartets of the `bras`, which sit on the `links`, with the `kets`.
+
+    Those are the bras themselves, or charges on the atoms.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        links: Links,
+        tables: tuple[Distributions, Distributions],
+        omega: float,
+        threshold: float,
+    ) -> None:
+        (bras, kets), ranks = tables, context.ranks
+        self.orbits, self.interaction = links.images.min(axis=0), Interaction(1.0, -1.0, omega)
+        chosen = np.flatnonzero(self.orbits[bras.link] == bras.link)
+        tasks = _dealt(bras, chosen, len(kets.classes.order), ranks.rank, ranks.size)
+        self.batches = np.array_split(tasks, len(tasks) // TASKS_AT_ONCE + 1)
+        search = near.Search.of(context.crystal, kets, links.images, kets is bras, omega, threshold)
+        self.select = partial(near.select, bras, kets, search)
+
+
 class RealSpace:
-    """The `bras`, which sit on the `links`, with the `kets`: themselves, or charges on the atoms."""
+    """The integrals of a `Share`."""
 
     def __init__(
         self,
@@ -36,14 +59,9 @@ class RealSpace:
         threshold: float,
         budget: Budget,
     ) -> None:
-        (bras, kets), ranks = tables, context.ranks
-        self._context, self._budget, self._orbits = context, budget, links.images.min(axis=0)
-        chosen = np.flatnonzero(self._orbits[bras.link] == bras.link)
-        tasks = _dealt(bras, chosen, len(kets.classes.order), ranks.rank, ranks.size)
-        self._batches = np.array_split(tasks, len(tasks) // TASKS_AT_ONCE + 1)
-        search = near.Search.of(context.crystal, kets, links.images, kets is bras, omega, threshold)
-        self._select = partial(near.select, bras, kets, search)
-        self._store = IntegralStore(bras, kets, Interaction(1.0, -1.0, omega), Budget(0))
+        self._context, self._budget, (bras, kets) = context, budget, tables
+        self._share = Share(context, links, tables, omega, threshold)
+        self._store = IntegralStore(bras, kets, self._share.interaction, Budget(0))
         self._kept: dict[int, list[Piece]] = {}
         self._scratch = packs(2 * int(kets.classes.sizes.prod(axis=1).max()), np.float64)
 
@@ -52,7 +70,7 @@ class RealSpace:
             yield from self._kept[batch]
             return
         kept: list[Piece] | None = []
-        for piece in self._store.compute(self._batches[batch], self._orbits, self._select):
+        for piece in self._store.compute(self._share.batches[batch], self._share.orbits, self._share.select):
             yield piece
             if kept is not None and self._budget.take(piece.nbytes):
                 kept.append(piece)
@@ -65,6 +83,8 @@ class RealSpace:
     def add(self, weights: tuple[Array, Array], out: tuple[Array, Array]) -> None:
         """Add the skeleton of the kets' potential on the bras, and of the bras' on the kets. Collective."""
         context = self._context
-        for batch in context.ranks.work_through(range(len(self._batches)), "Coulomb sum", context.monitor):
+        for batch in context.ranks.work_through(
+            range(len(self._share.batches)), "Coulomb sum", context.monitor
+        ):
             for piece in self._pieces(batch):
                 near.contract(*piece, weights, out, self._scratch)

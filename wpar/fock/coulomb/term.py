@@ -13,9 +13,11 @@ from wpar.fock.coulomb.box import Box, diameter
 from wpar.fock.coulomb.elements import Elements
 from wpar.fock.coulomb.fourier import Sources, Transform
 from wpar.fock.coulomb.parameter import cheapest_omega, margin
-from wpar.fock.coulomb.real_space import RealSpace
+from wpar.fock.coulomb.real_space import RealSpace, Share
 from wpar.fock.coulomb.waves import Waves
 from wpar.fock.density import SymmetricDensity
+from wpar.fock.derivatives import Derivatives
+from wpar.fock.ends import Ends
 from wpar.fock.term import Context
 from wpar.integrals.distributions import POINT_EXPONENT, Distributions, compact_part, spherical_charges
 from wpar.integrals.pairs import Pairs
@@ -68,7 +70,7 @@ class Coulomb:
         self, context: Context, pairs: Pairs, threshold: float, budget: Budget, omega: float | None = None
     ) -> None:
         crystal, ranks, table = context.crystal, context.ranks, pairs.table
-        self._context, self._links, self._threshold = context, pairs.links, threshold
+        self._context, self._pairs, self._threshold = context, pairs, threshold
         heaviest = max(crystal.charges.max(), 1)
         self._wave_threshold = GRID_SLACK * threshold / heaviest
         self.omega = omega = ranks.agreed(omega or cheapest_omega(context, pairs, threshold))
@@ -87,6 +89,7 @@ class Coulomb:
             packed_starts(table.classes.sizes[table.kind[whole]].prod(axis=1)),
             ranks.share(len(whole)),
         )
+        self._far, self._compact_pairs = far, whole[np.searchsorted(starts, self._compact.offset)]
         self._near_size, self._near_share = starts[-1], slice(starts[mine.start], starts[mine.stop])
         self._near = RealSpace(context, pairs.links, (self._compact,) * 2, omega, threshold, budget)
         copies = np.concatenate([copies, np.ones(len(whole[mine]))])
@@ -130,7 +133,7 @@ class Coulomb:
         charges = _nuclei(self._context.crystal, screening)
         compact, whole = compact_part(charges, self.omega**2)
         tables, elements = (self._compact, compact), np.zeros(self._near_size)
-        near = RealSpace(self._context, self._links, tables, self.omega, self._threshold, Budget(0))
+        near = RealSpace(self._context, self._pairs.links, tables, self.omega, self._threshold, Budget(0))
         near.add((np.zeros_like(elements), np.ones(len(whole))), (elements, np.zeros(len(whole))))
         transform, ones = self._on_grids(charges)
         return self._operator(elements, transform.amplitudes(ones))
@@ -146,3 +149,43 @@ class Coulomb:
         transform.add_potential(self._potential(transform.amplitudes(ones)), smooth)
         own = 2 * omega / np.sqrt(np.pi) * (crystal.charges**2).sum()
         return 0.5 * float(ranks.sum(real + smooth.sum()) - own)
+
+    def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
+        """Of the whole electrostatic energy: this term's, the nuclei's attraction and their repulsion."""
+        from wpar.fock.coulomb import derivatives as parts
+        from wpar.integrals.slopes import as_charges, rigid, with_slopes
+
+        context, pairs, crystal, ranks = (
+            self._context,
+            self._pairs,
+            self._context.crystal,
+            self._context.ranks,
+        )
+        total = np.sum([density.on(self._elements.orbits) for density in densities], axis=0)
+        weights, atoms = self._elements.weights(total), np.arange(len(crystal.numbers))
+        ends, nuclei = Ends.of(crystal, pairs), _nuclei(crystal, None)
+        sites = Ends(len(atoms), np.column_stack([atoms, atoms]), np.zeros((len(atoms), 3)))
+        transform, ones = self._on_grids(nuclei)
+        amplitudes = self._transform.amplitudes(weights) + transform.amplitudes(ones)
+        potential, nuclei = self._potential(amplitudes), rigid(nuclei)
+        found = Derivatives(
+            np.zeros((len(atoms), 3)), parts.of_kernel(self._waves, amplitudes, potential, self.omega)
+        )
+
+        far = with_slopes(pairs, pairs.table, self._far, self._far, ends.vectors, Ranks())
+        far = far._replace(offset=packed_starts(far.classes.sizes[far.kind].prod(axis=1))[:-1])
+        for charges, chosen, own in (
+            (as_charges(far, weights), np.arange(len(self._far)), ends.only(self._far)),
+            (nuclei, atoms[ranks.share(len(atoms))], sites.only(atoms[ranks.share(len(atoms))])),
+        ):
+            charges = charges._replace(classes=charges.classes._replace(order=charges.classes.order + 2))
+            sources = Sources.of(charges, chosen, self.omega, self._wave_threshold)
+            found += parts.in_waves(context, self._waves, potential, charges, sources, own)
+
+        every, own = np.arange(len(self._compact_pairs)), ends.only(self._compact_pairs)
+        compact = with_slopes(pairs, self._compact, every, self._compact_pairs, ends.vectors, ranks)
+        compact = as_charges(compact, ranks.concatenate(weights[self._far_size :]))
+        for kets, others in ((compact, own), (nuclei, sites)):
+            share = Share(context, pairs.links, (compact, kets), self.omega, self._threshold)
+            found += parts.in_real_space(context, share, (compact, kets), (own, others))
+        return found + parts.between_nuclei(context, self.omega)

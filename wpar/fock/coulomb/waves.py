@@ -127,7 +127,7 @@ class Waves:
         rotations, translations = group.rotations[box.kept], group.translations[box.kept]
         maps = np.rint(reciprocal @ rotations.swapaxes(1, 2) @ np.linalg.inv(reciprocal)).astype(np.int64)
         shifts = (translations[:, None] @ rotations)[:, 0] @ np.linalg.inv(box.rows)
-        operations = Operations(maps @ _DIGITS, shifts)
+        self._operations = operations = Operations(maps @ _DIGITS, shifts)
         self.levels = [self._level(*grid, operations) for grid in ranks.agreed(self._ladder(cutoff))]
         codes = np.unique(np.concatenate([level.members.star for level in self.levels]))
         for level in self.levels:
@@ -156,6 +156,14 @@ class Waves:
         metric = reciprocal @ reciprocal.T
         count = _list_members(np.array(shape), mine.start, mine.stop, metric, cutoff, operations, members)
         return Level(shape, cutoff, Members(*(array[:count] for array in members)))
+
+    def star_sizes(self) -> Array:
+        """How many waves each of `vectors` stands for, their negatives included."""
+        indices = np.rint(self.vectors @ np.linalg.inv(self.box.reciprocal)).astype(np.int64)
+        own, fixing = indices @ _DIGITS, np.zeros(len(indices))
+        for codes in self._operations.codes:
+            fixing += np.abs(indices @ codes) == own
+        return np.where(own > 0, 2, 1) * len(self._operations.codes) / fixing
 
     def summed(self, own: Array) -> Array:
         """The amplitudes (stars at home, 2), from those (`count`, 2) of every rank."""

@@ -76,7 +76,7 @@ def _copy_row(row: Any, functions: Any, size: int, stack: Any, fill: bool) -> No
 
 
 @helper
-def _copy_stack(
+def copy_stack(
     records: Records, last: int, bra: Any, shells: Shells, starts: Array, matrix: Any, stack: Any, fill: bool
 ) -> None:
     """Fill a task's stack from a matrix, or add it to one."""
@@ -244,12 +244,12 @@ def contract(
         bra = pairs[records.segments[last].bra]
         for spin in range(spins):
             matrix, stack = address(matrices.density, 0), address(scratch.density, spin * length)
-            _copy_stack(records, last, bra, shells, matrices.density_starts[spin], matrix, stack, True)
+            copy_stack(records, last, bra, shells, matrices.density_starts[spin], matrix, stack, True)
             stack = address(scratch.exchange, spin * length)
             for place in range(records.segments[last].length):
                 stack[place] = 0.0
         read += _contract_task(records, last, shells.size[bra.first], shells.size[bra.second], scratch)
         for spin in range(spins):
             matrix, stack = address(matrices.exchange, spin * size), address(scratch.exchange, spin * length)
-            _copy_stack(records, last, bra, shells, matrices.exchange_starts, matrix, stack, False)
+            copy_stack(records, last, bra, shells, matrices.exchange_starts, matrix, stack, False)
     return len(latest)

@@ -40,6 +40,11 @@ class Couplings:
             self._copy = self._rows.array[: 5 * self.count].reshape(-1, 5).copy()
         return self._copy
 
+    def begin_with(self, links: Array) -> None:
+        """These distinct links get the first numbers."""
+        self._rows.reserve(links.size)
+        self._rows.array[: links.size], self.count = links.ravel(), len(links)
+
     def register(self, box: Box, sites: int) -> Register:
         """With room for the links of so many new sites."""
         more = min(2 * sites, self._atom_pairs * len(box.cells))
@@ -68,7 +73,7 @@ class Ledger:
         self._stacks: Array = np.zeros((2, 0, 0), precision)
 
     @property
-    def _records(self) -> Records:
+    def records(self) -> Records:
         return Records(*(part.array for part in self._parts))
 
     def enter(self, chunks: Array, engine: Engine, box: Box, first_task: int | None) -> int:
@@ -84,7 +89,7 @@ class Ledger:
             (couplings.register(box, sites), box, couplings.shells),
             self._pairs,
             self._none if first_task is None else self._latest[first_task:],
-            self._records,
+            self.records,
             Used._make([*(part.used for part in self._parts), couplings.count]),
         )
         return sum(
@@ -94,7 +99,7 @@ class Ledger:
 
     def evaluating(self, chunks: Array, engine: Engine) -> Iterator[None]:
         """Fill in the integrals of the draft."""
-        return engine.evaluating(chunks, self._precision, self._records.data)
+        return engine.evaluating(chunks, self._precision, self.records.data)
 
     def draft(self) -> Array:
         """Its segments."""
@@ -102,7 +107,7 @@ class Ledger:
 
     def keep(self, first_task: int) -> None:
         segments = self.draft()
-        self._latest[first_task + self._records.segments["task"][segments]] = segments
+        self._latest[first_task + self.records.segments["task"][segments]] = segments
         for part, end in zip(self._parts, self._drafted, strict=True):
             part.used = end
 
@@ -110,15 +115,18 @@ class Ledger:
         """The last segment of each task that has any."""
         return self._latest[self._latest >= 0]
 
-    def contracting(self, segments: Array, matrices: Matrices) -> Iterator[int]:
-        """Add the tasks that end with these segments; yield how many are done, several times a second."""
-        spins, done = len(matrices.exchange), 0
-        length = int(self._records.segments["length"][segments].max(initial=0))
+    def scratch(self, segments: Array, spins: int) -> Scratch:
+        """With room for the stacks of the tasks that end with these segments."""
+        length = int(self.records.segments["length"][segments].max(initial=0))
         if self._stacks.shape[1] != spins or self._stacks.shape[2] < length:
             self._stacks = np.zeros((2, spins, 2 * length), self._precision)
-        scratch = Scratch(*self._stacks, *self._packs)
+        return Scratch(*self._stacks, *self._packs)
+
+    def contracting(self, segments: Array, matrices: Matrices) -> Iterator[int]:
+        """Add the tasks that end with these segments; yield how many are done, several times a second."""
+        scratch, done = self.scratch(segments, len(matrices.exchange)), 0
         while done < len(segments):
             done += contract(
-                self._records, segments[done:], self._pairs, self._couplings.shells, matrices, scratch
+                self.records, segments[done:], self._pairs, self._couplings.shells, matrices, scratch
             )
             yield done

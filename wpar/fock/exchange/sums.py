@@ -3,14 +3,19 @@
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from wpar.fock.exchange.bounds import Bounds
 from wpar.fock.exchange.contract import Matrices
 from wpar.fock.exchange.ledger import Couplings, Ledger
-from wpar.fock.exchange.select import Screen, select
+from wpar.fock.exchange.select import Screen, select, task_cutoffs
 from wpar.fock.exchange.sites import Box, Walk
 from wpar.integrals.chunks import PRECISIONS
 from wpar.integrals.engine import Engine
+from wpar.integrals.pairs import Pairs
 from wpar.machine.arrays import Array
 from wpar.machine.memory import Budget
+from wpar.model.crystal import Crystal
 
 
 class Screening(NamedTuple):
@@ -20,6 +25,19 @@ class Screening(NamedTuple):
     walk: Walk
     cutoffs: Array  # (tasks,)
 
+    @staticmethod
+    def of(
+        bounds: Bounds, screen: Screen, tasks: Array, crystal: Crystal, pairs: Pairs, last: Box | None
+    ) -> "Screening":
+        """Each rank gets the rows of the bounds that its bras need, as far down as these can feel them."""
+        cutoffs = task_cutoffs(screen, tasks, bounds.largest())
+        by_shell = np.full(len(pairs.shell_table.kind), np.inf)
+        for shells in pairs.shells[tasks["bra"]].T:
+            np.minimum.at(by_shell, shells, cutoffs)
+        entries = bounds.entries(by_shell)
+        box = Box.around(entries, crystal, pairs, screen.kets, last)
+        return Screening(box, Walk.of(entries, box), cutoffs)
+
 
 class Stretch(NamedTuple):
     """Tasks of which the quartets that pass with the bounds of `walk` are kept."""
@@ -27,6 +45,22 @@ class Stretch(NamedTuple):
     start: int
     stop: int
     walk: Walk
+
+
+def rounds(
+    screen: Screen, tasks: Array, engine: Engine, stretch: Stretch, now: Screening
+) -> Iterator[tuple[int, int, dict[type, Array]]]:
+    """List what a stretch lacks, a few tasks at a time: their range and their chunks."""
+    start, stop, before = stretch
+    while start < stop:
+        done = select(
+            screen, now.box, now.walk, before, tasks[start:stop], now.cutoffs[start:stop], engine.quartets
+        )
+        if done:
+            yield start, start + done, engine.arranged(done)
+        else:
+            engine.enlarge()
+        start += done
 
 
 class Sums:
@@ -42,18 +76,6 @@ class Sums:
         self._linked = empty  # the last walk whose quartets all have their links
         self._full = False
 
-    def _rounds(self, stretch: Stretch, now: Screening) -> Iterator[tuple[int, int, dict[type, Array]]]:
-        """List what a stretch lacks, a few tasks at a time: their range and their chunks."""
-        start, stop, before = stretch
-        while start < stop:
-            tasks, cutoffs = self._tasks[start:stop], now.cutoffs[start:stop]
-            done = select(self._screen, now.box, now.walk, before, tasks, cutoffs, self._engine.quartets)
-            if done:
-                yield start, start + done, self._engine.arranged(done)
-            else:
-                self._engine.enlarge()
-            start += done
-
     def extending(self, now: Screening) -> Generator[int, None, None]:
         """Find the links of all quartets that pass now; compute and keep those for which there is room."""
         if now.walk is self._linked:
@@ -62,7 +84,7 @@ class Sums:
             self._behind.insert(0, Stretch(0, self._current, self._walk))
             self._current, self._walk = 0, now.walk
         for number, stretch in enumerate(self._behind):
-            for start, stop, arranged in self._rounds(stretch, now):
+            for start, stop, arranged in rounds(self._screen, self._tasks, self._engine, stretch, now):
                 parts = [(self._ledgers[precision], chunks) for precision, chunks in arranged.items()]
                 size = sum(ledger.enter(chunks, self._engine, now.box, start) for ledger, chunks in parts)
                 self._full = self._full or not self._budget.take(size)
@@ -80,7 +102,7 @@ class Sums:
         for ledger in self._ledgers.values():
             yield from ledger.contracting(ledger.kept(), matrices)
         for stretch in self._behind:
-            for start, stop, arranged in self._rounds(stretch, now):
+            for start, stop, arranged in rounds(self._screen, self._tasks, self._engine, stretch, now):
                 for precision, chunks in arranged.items():
                     ledger = self._ledgers[precision]
                     ledger.enter(chunks, self._engine, now.box, None)

@@ -10,12 +10,13 @@ from contextlib import closing
 import numpy as np
 
 from wpar.errors import Stopped
+from wpar.fock.derivatives import Derivatives
 from wpar.fock.exchange.bounds import ENTRY, Bounds
 from wpar.fock.exchange.contract import Matrices
 from wpar.fock.exchange.kets import Kets, Order
 from wpar.fock.exchange.ledger import Couplings
-from wpar.fock.exchange.select import ENOUGH, Screen, ceiling, task_cutoffs
-from wpar.fock.exchange.sites import Box, Walk
+from wpar.fock.exchange.select import ENOUGH, Screen, ceiling
+from wpar.fock.exchange.sites import Walk
 from wpar.fock.exchange.sums import Screening, Sums
 from wpar.fock.exchange.supply import Supply
 from wpar.fock.exchange.tasks import own_tasks
@@ -42,7 +43,7 @@ class Exchange:
     def __init__(
         self, context: Context, pairs: Pairs, interaction: Interaction, threshold: float, budget: Budget
     ) -> None:
-        self._context, self._pairs = context, pairs
+        self._context, self._pairs, self.threshold = context, pairs, threshold
         crystal, shells, offsets = context.crystal, pairs.shell_table, context.basis.offsets
         threshold /= ceiling.py_func(interaction)
         order = Order.of(pairs, crystal)
@@ -84,31 +85,34 @@ class Exchange:
         self._work_through(self._sums.contracting(now, matrices))
         return tuple(PairBlocks(links, values, offsets, ranks) for values in matrices.exchange)
 
+    def derivatives(self, unfolded: Sequence[PairBlocks], threshold: float) -> Derivatives:
+        """Of the energy with both its densities at their minimal images, from quartets above `threshold`."""
+        from wpar.fock.exchange.derivatives import Differentiation
+
+        screen = self._screen._replace(threshold=threshold / ceiling.py_func(self._screen.interaction))
+        work = Differentiation(self._context, self._pairs, screen, self._tasks, unfolded)
+        self._work_through(work.steps(), "exchange forces")
+        return work.found()
+
     def _current_screening(self) -> Screening:
-        """Each rank gets the rows of the bounds that its bras need, as far down as these can feel them."""
         if self._screening is None or self._version != self._bounds.version:
-            cutoffs = task_cutoffs(self._screen, self._tasks, self._bounds.largest())
-            by_shell = np.full(len(self._pairs.shell_table.kind), np.inf)
-            for shells in self._pairs.shells[self._tasks["bra"]].T:
-                np.minimum.at(by_shell, shells, cutoffs)
-            entries, last = self._bounds.entries(by_shell), self._screening and self._screening.box
-            box = Box.around(entries, self._context.crystal, self._pairs, self._screen.kets, last)
-            self._screening, self._version = (
-                Screening(box, Walk.of(entries, box), cutoffs),
-                self._bounds.version,
+            crystal, last = self._context.crystal, self._screening and self._screening.box
+            self._screening = Screening.of(
+                self._bounds, self._screen, self._tasks, crystal, self._pairs, last
             )
+            self._version = self._bounds.version
         return self._screening
 
-    def _work_through(self, steps: Generator[int, None, None]) -> None:
+    def _work_through(self, steps: Generator[int, None, None], stage: str = STAGE) -> None:
         """The ranks take different numbers of steps. If any is asked to stop, all raise `Stopped`."""
         monitor, interrupted = self._context.monitor, False
         with closing(steps):  # a suspended step holds views of arrays that must be free to grow
             for done in steps:
-                monitor.progress(STAGE, done, len(self._tasks))
+                monitor.progress(stage, done, len(self._tasks))
                 if interrupted := monitor.stop_requested():
                     break
         if self._context.ranks.any(interrupted):
-            raise Stopped(f"stopped on request during the {STAGE}")
+            raise Stopped(f"stopped on request during the {stage}")
 
     def tighten(self) -> None:
         """Screen more tightly from the next build on."""

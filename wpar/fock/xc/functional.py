@@ -191,7 +191,7 @@ def uncorrected(name: str) -> Functional:
 def functional(xc: str) -> Functional:
     """The functional of `method.xc`, or an `InputError` that says why wpar cannot use it."""
     method = Method.of(xc)
-    found = uncorrected(xc)
+    found = uncorrected(method.functional if method.correction else xc)
     if B97_D.upper() in found.parts and not method.correction:
         raise InputError(f"method.xc: {xc!r} needs a dispersion correction, as in b97-d or b97-d3bj")
     return found

@@ -1,0 +1,217 @@
+"""Whole runs with forces: against finite differences of their energies, and through restarts."""
+
+import signal
+from dataclasses import asdict, replace
+
+import numpy as np
+import pytest
+from geometries import moved, slope, symmetric_move
+from inputs import EXAMPLES, refusal
+from jobs import BASIS, result_in
+from running import mpirun
+
+import wpar
+from wpar.errors import NotAnInsulatorError, Stopped
+from wpar.fock.derivatives import Derivatives
+from wpar.input.reader import read_problem
+from wpar.machine.monitor import Monitor
+from wpar.machine.ranks import Ranks
+from wpar.model.symmetry import space_group
+from wpar.output.log import Log
+from wpar.scf.step import Surface, geometry_step
+from wpar.workflows.job import finished_result, run_problem
+from wpar.workflows.restart import carried_over
+
+CHAIN = EXAMPLES / "hf-chain.toml"
+SHELLS = BASIS + "H P\n0.9 1.0\n"
+TRICLINIC = [[0.1, 1.9, 1.8], [1.8, 0.2, 2.0], [2.0, 1.7, -0.1]]
+CASES = {  # the lattice, the atoms and other keys
+    "triclinic": (TRICLINIC, [["Li", 0, 0, 0], ["H", 1.6, 0.2, -0.1]], {}),
+    "polar slab": ([[2.7, 0.1, 0], [0.3, 2.6, 0]], [["Li", 0, 0, 0], ["H", 1.2, 1.1, 0.6]], {}),
+    "open shell": (
+        [[3.1, 0, 0]],
+        [["Li", 0, 0, 0], ["H", 1.3, 0.8, 0], ["H", 0.4, -1.3, 1.5]],
+        {"moments": [0, 0, 1]},
+    ),
+    "ghost": ([[2.6, 0, 0]], [["H", 0, 0, 0], ["H", 0.7, 0.3, 0], ["ghost-H", 0.5, -0.5, 0.6]], {}),
+}
+
+
+def problem_of(case, folder, **keys):
+    lattice, atoms, others = CASES[case]
+    (folder / "tiny.nw").write_text(SHELLS)
+    (folder / "in.toml").write_text(
+        f'[structure]\nlattice = {lattice}\natoms = {atoms}\n[basis]\nfile = "tiny.nw"\n'
+    )
+    return read_problem(folder / "in.toml", virtuals=False, localize="none", **others | keys)
+
+
+def solved(problem, **settings):
+    return run_problem(
+        replace(problem, settings=replace(problem.settings, **settings)), None, Ranks(), verbose=False
+    )
+
+
+def derivatives_of(result):
+    return Derivatives(-np.array(result.forces_hartree_per_bohr), np.array(result.strain_derivative_hartree))
+
+
+def distances(one, other):
+    return np.abs(one.gradient - other.gradient).max(), np.abs(one.strain - other.strain).max()
+
+
+def difference(problem, move, step=2e-3):
+    """Of plain runs, which choose their own meshes."""
+    above, below = (solved(replace(problem, crystal=moved(problem.crystal, move, s))) for s in (step, -step))
+    return (above.energy_hartree - below.energy_hartree) / (2 * step)
+
+
+def components(atoms):
+    for unit in np.eye(3 * atoms):
+        yield Derivatives(unit.reshape(-1, 3), np.zeros((3, 3)))
+    for x, y in zip(*np.triu_indices(3), strict=True):
+        strain = np.zeros((3, 3))
+        strain[x, y] = strain[y, x] = 1.0 if x == y else 0.5
+        yield Derivatives(np.zeros((atoms, 3)), strain)
+
+
+@pytest.mark.parametrize(("case", "xc"), [(case, "hf") for case in CASES] + [("polar slab", "hf-d3bj")])
+def test_a_random_move_changes_the_energy_as_the_derivatives_say(case, xc, tmp_path):
+    problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)
+    result = solved(problem, forces=True)
+    move = symmetric_move(problem.crystal, space_group(problem.crystal))
+    assert slope(derivatives_of(result), move) == pytest.approx(difference(problem, move), abs=1e-5)
+    assert result.force_error_hartree_per_bohr < 1.5e-6 and (result.dispersion_hartree < 0) == ("-d3" in xc)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("xc", ["hf"])
+@pytest.mark.parametrize("case", ["triclinic", "polar slab", "open shell"])
+def test_all_components_equal_finite_differences(case, xc, tmp_path):
+    problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)
+    found = derivatives_of(solved(problem, forces=True))
+    errors = [
+        slope(found, move) - difference(problem, move) for move in components(len(problem.crystal.numbers))
+    ]
+    print(f"forces within {np.abs(errors[:-6]).max():.1e}, strain within {np.abs(errors[-6:]).max():.1e}")
+    assert np.abs(errors).max() < 1e-5
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return derivatives_of(wpar.run(CHAIN, forces=True, accuracy=1e-8, verbose=False))
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-5, 1e-6])
+def test_the_stated_errors_hold(exact, accuracy):
+    result = wpar.run(CHAIN, forces=True, accuracy=accuracy, verbose=False)
+    in_forces, in_strain = distances(derivatives_of(result), exact)
+    assert in_forces < result.force_error_hartree_per_bohr < 10 * accuracy
+    assert in_strain < result.strain_error_hartree < 100 * accuracy
+
+
+def test_the_space_group_changes_nothing(exact):
+    result = wpar.run(CHAIN, forces=True, accuracy=1e-8, symmetry=False, verbose=False)
+    assert max(distances(derivatives_of(result), exact)) < 1e-6
+
+
+def test_a_finished_run_gets_its_forces_and_keeps_its_functions(exact, tmp_path):
+    plain = wpar.run(CHAIN, out=tmp_path, verbose=False)
+    assert plain.forces_hartree_per_bohr is None and plain.dispersion_hartree == 0
+    assert finished_result(tmp_path, read_problem(CHAIN, forces=True)) is None
+    added = wpar.run(CHAIN, out=tmp_path, forces=True, verbose=False)
+    assert 0 < added.cycles < plain.cycles / 2 and "localization" not in added.timings_s
+    assert (added.energy_hartree, added.wannier) == (plain.energy_hartree, plain.wannier)
+    assert distances(derivatives_of(added), exact)[0] < added.force_error_hartree_per_bohr
+    assert np.array_equal(wpar.load(tmp_path).coefficients()[1], plain.coefficients()[1])
+    assert "Forces in hartree/bohr" in (tmp_path / "wpar.log").read_text()
+    (tmp_path / "result.json").unlink()
+    for forces in (True, False):
+        again = wpar.run(CHAIN, out=tmp_path, forces=forces, verbose=False)
+        assert again.cycles == 0 and again.forces_hartree_per_bohr == added.forces_hartree_per_bohr
+        assert wpar.load(tmp_path).strain_derivative_hartree == added.strain_derivative_hartree
+
+
+@pytest.mark.parametrize("finished_first", [False, True])
+def test_forces_survive_a_stop_after_every_cycle(exact, tmp_path, monkeypatch, finished_first):
+    if finished_first:
+        wpar.run(CHAIN, out=tmp_path, verbose=False)
+    monkeypatch.setattr(Log, "cycle", lambda *_: signal.raise_signal(signal.SIGUSR1))
+    for _ in range(20):
+        try:
+            result = wpar.run(CHAIN, out=tmp_path, forces=True, verbose=False)
+            break
+        except Stopped:
+            assert result_in(tmp_path)["forces_hartree_per_bohr"] is None
+    assert distances(derivatives_of(result), exact)[0] < result.force_error_hartree_per_bohr
+
+
+def test_a_stop_inside_the_forces(exact, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(Stopped, match="exchange forces"):
+        patch.setattr(
+            Log,
+            "progress",
+            lambda _, name, *__: name == "exchange forces" and signal.raise_signal(signal.SIGTERM),
+        )
+        wpar.run(CHAIN, out=tmp_path, forces=True, verbose=False)
+    result = wpar.run(CHAIN, out=tmp_path, forces=True, verbose=False)
+    assert result.cycles == 1 and distances(derivatives_of(result), exact)[0] < 3e-5
+
+
+def test_a_fixed_mesh_states_no_error_and_a_cluster_is_refused():
+    result = wpar.run(CHAIN, forces=True, mesh=[4], verbose=False)
+    assert len(result.forces_hartree_per_bohr) == 4 and result.force_error_hartree_per_bohr is None
+    assert "support.shells" in refusal(CHAIN, forces=True, shells=2)
+
+
+def test_a_later_step_keeps_the_surface_and_needs_fewer_cycles():
+    problem, states = read_problem(CHAIN), []
+    first = geometry_step(problem, Ranks(), Monitor(), each_cycle=states.append, centres=True)
+    whole = solved(problem, forces=True)
+    assert first.energy == pytest.approx(whole.energy_hartree, abs=1e-7) and first.cycles == len(states) + 1
+    centres = [w.centre_angstrom for w in whole.wannier if w.occupied]
+    assert first.centres.sum(axis=0) * 0.529177211 == pytest.approx(np.sum(centres, axis=0), abs=1e-3)
+    resumed = geometry_step(problem, Ranks(), Monitor(), states[-2])
+    assert resumed.cycles == 2 and max(distances(resumed.derivatives, first.derivatives)) < 1e-6
+
+    move = symmetric_move(problem.crystal, space_group(problem.crystal).trivial())
+    near = replace(problem, crystal=moved(problem.crystal, move, 2e-3))
+    guess, surface = carried_over(first.state, problem, near, Ranks()), Surface(**asdict(first.surface))
+    later = geometry_step(near, Ranks(), Monitor(), guess, surface)
+    assert (
+        later.surface == first.surface
+        and later.cycles < first.cycles
+        and later.problem.settings == problem.settings
+    )
+    assert later.energy - first.energy == pytest.approx(
+        1e-3 * slope(first.derivatives + later.derivatives, move), abs=1e-6
+    )
+
+
+def test_a_step_refuses_a_closed_gap(tmp_path):
+    (tmp_path / "in.toml").write_text(
+        '[structure]\nlattice = [[2, 0, 0]]\natoms = [["He", 0, 0, 0]]\n[basis]\nname = "sto-3g"\n'
+    )
+    assert geometry_step(read_problem(tmp_path / "in.toml"), Ranks(), Monitor()).gap is None
+    (tmp_path / "in.toml").write_text(
+        "[structure]\nlattice = [[2.46, 0, 0], [-1.23, 2.130422493, 0]]\nfractional = true\n"
+        'atoms = [["C", 0.333333, 0.666667, 0], ["C", 0.666667, 0.333333, 0]]\n[basis]\nname = "sto-3g"\n'
+    )
+    with pytest.raises(NotAnInsulatorError):
+        geometry_step(
+            read_problem(tmp_path / "in.toml", accuracy=1e-3),
+            Ranks(),
+            Monitor(),
+            None,
+            Surface((4, 4), 1e-5, None, None, None),
+        )
+
+
+@pytest.mark.parametrize("ranks", [2, 5])
+def test_any_number_of_ranks(ranks, tmp_path, monkeypatch):
+    monkeypatch.setenv("WPAR_CHECK_RANKS", "1")
+    keys = {"forces": True, "accuracy": 1e-6, "moments": [0, 0, 1], "virtuals": False, "verbose": False}
+    problem_of("open shell", tmp_path)
+    alone = wpar.run(tmp_path / "in.toml", **keys)
+    mpirun(f"import wpar; wpar.run('{tmp_path}/in.toml', out='{tmp_path}/out', **{keys})", ranks, timeout=300)
+    assert max(distances(derivatives_of(wpar.load(tmp_path / "out")), derivatives_of(alone))) < 1e-7

@@ -1,0 +1,71 @@
+"""Γ_ijkl = Σ_spin D_ik D_jl + D_il D_jk for the chunks of a draft, in the order of their integrals."""
+
+from typing import Any
+
+import numpy as np
+
+from wpar.fock.exchange.contract import Matrices, Scratch, copy_stack
+from wpar.fock.exchange.records import PLACE_BYTES, Records, Shells, padded
+from wpar.machine.arrays import Array
+from wpar.machine.jit import kernel
+from wpar.machine.lanes import columns
+from wpar.machine.pointers import address, bare, helper, retyped
+from wpar.machine.simd import load, store, width
+
+
+@helper
+def _gather(stack: Any, places: Any, count: int, out: Any) -> None:
+    for row in range(0, count, 4):
+        four = columns(address(stack, row), places, stack)
+        for n in range(4):
+            store(out, row + n, four[n])
+
+
+@helper
+def _multiply(sizes: tuple, d_k: Any, d_l: Any, adding: bool, out: Any) -> None:
+    """`d_k` and `d_l` are the blocks of the bra's two shells, one below the other, with each of the ket's."""
+    (ni, nj, nk, nl), row = sizes, 0
+    for i in range(ni):
+        for j in range(ni, ni + nj):
+            for k in range(nk):
+                ik, jk = load(d_k, i * nk + k), load(d_k, j * nk + k)
+                for n in range(nl):
+                    value = ik * load(d_l, j * nl + n) + jk * load(d_l, i * nl + n)
+                    store(out, row, value + load(out, row) if adding else value)
+                    row += 1
+
+
+@bare
+@kernel
+def density_products(
+    records: Records,
+    segments: Array,
+    chunks: Array,
+    known: tuple[Array, Shells],
+    matrices: Matrices,
+    scratch: Scratch,
+    out: Array,
+) -> None:
+    """Write Γ to `out`, and to each chunk's `start` the pack at which its own begins."""
+    (pairs, shells), lanes, length, row = known, width(out), scratch.density.shape[1], np.int64(0)
+    for last in segments:
+        segment, density = records.segments[last], address(matrices.density, 0)
+        for spin in range(len(scratch.density)):
+            starts, stack = matrices.density_starts[spin], address(scratch.density, spin * length)
+            copy_stack(records, np.int64(last), pairs[segment.bra], shells, starts, density, stack, True)
+        for number in range(segment.first_chunk, segment.last_chunk):
+            chunk = chunks[number]
+            sizes = ni, nj, nk, nl = (
+                np.int64(chunk.ni),
+                np.int64(chunk.nj),
+                np.int64(chunk.nk),
+                np.int64(chunk.nl),
+            )
+            places = retyped(address(records.data, chunk.start - PLACE_BYTES * lanes), np.int32)
+            d_k, d_l = address(scratch.d, 0), address(scratch.d, padded((ni + nj) * nk) * lanes)
+            for spin in range(len(scratch.density)):
+                stack = address(scratch.density, spin * length)
+                _gather(stack, places, (ni + nj) * nk, d_k)
+                _gather(stack, address(places, lanes), (ni + nj) * nl, d_l)
+                _multiply(sizes, d_k, d_l, spin > 0, address(out, row * lanes))
+            chunk.start, row = row, row + ni * nj * nk * nl

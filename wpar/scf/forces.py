@@ -1,0 +1,94 @@
+"""The forces of a converged cycle, what they ask of the cycle and the mesh, and their error."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from wpar.fock.hamiltonian import Hamiltonian
+from wpar.machine.arrays import Array
+from wpar.model.density import BlochDensity
+from wpar.scf.cycle import Build
+from wpar.scf.equations import Equations, coupling
+from wpar.scf.meshes import MESH_SHARE, mesh_error
+from wpar.scf.state import Forces, Stage, State
+from wpar.wannier.solver import LEAST_GAP
+
+PER_BOHR = 10.0  # the forces' goal over scf.accuracy
+STRAIN_BOHR = 10.0  # the strain derivative's goal and error over the forces'
+# Shares of the goal, beside the mesh's.
+SCREENING_SHARE, CYCLE_SHARE, GRID_SHARE = 0.1, 0.1, 0.3
+RESIDUAL_GAIN = 0.5  # 1/bohr: the forces' error over `_residual`
+LEAST_RESIDUAL = 1e-8  # rounding leaves about a tenth of this
+FLOOR_LICENCE = 2.0  # times the tolerance, for a residual that has stopped falling
+WEAK_OVERLAP = 0.1
+# The mesh's error falls off at a rate that goes with the gap, and so changes as fast as the gap does.
+LEAST_MESH_GAIN = 4.0  # 1/bohr
+GAP_SLOPE = 1.5  # hartree/bohr: a large deformation potential, times the logarithm of the tail
+
+
+def force_goal(accuracy: float) -> float:
+    """In hartree/bohr, for the worst component."""
+    return PER_BOHR * accuracy
+
+
+def _residual(equations: Equations, build: Build) -> float:
+    """The cycle's residual without its part in the near-null space of S, which the forces hardly feel."""
+    space, lowdin = equations.space, equations.frame.lowdin
+    damped = lowdin.vectors * (lowdin.roots / np.sqrt(lowdin.roots**2 + WEAK_OVERLAP))[:, None]
+    norms = [
+        space.norm(space.team.inner(damped, coupling(space, fock, own)))
+        for fock, own in zip(build.focks, equations.occupied(build.functions), strict=True)
+    ]
+    return math.hypot(*norms) / math.sqrt(len(norms))
+
+
+def settled(equations: Equations, before: State, build: Build, accuracy: float) -> bool:
+    """Unlike the energy, the forces are wrong in first order of the residual. Collective."""
+    tolerance = max(CYCLE_SHARE * force_goal(accuracy) / RESIDUAL_GAIN, LEAST_RESIDUAL)
+    stalled = before.cycle > 0 and build.residual > 0.5 * before.residual
+    return _residual(equations, build) < tolerance * (FLOOR_LICENCE if stalled else 1.0)
+
+
+def gap_on_mesh(equations: Equations, focks: Sequence[Array]) -> float:
+    """Between the bands of either spin at the mesh's points. Collective."""
+    space, edges = equations.space, []
+    for fock, count in zip(focks, equations.counts, strict=True):
+        energies = space.at_all_points(space.team.eigvalsh(fock, None))
+        edges.append((energies[:, count:].min(initial=np.inf), -energies[:, :count].max(initial=-np.inf)))
+    return float(np.min(edges, axis=0).sum())
+
+
+def _mesh_gain(equations: Equations, build: Build) -> float:
+    """The mesh's error in the forces over that in the energy."""
+    return max(LEAST_MESH_GAIN, GAP_SLOPE / max(gap_on_mesh(equations, build.focks), LEAST_GAP))
+
+
+def mesh_goal(equations: Equations, build: Build, accuracy: float) -> float:
+    """The mesh's error in the energy at which the forces meet their goal too. Collective."""
+    return MESH_SHARE * min(accuracy, force_goal(accuracy) / _mesh_gain(equations, build))
+
+
+def energy_weighted(equations: Equations, build: Build) -> BlochDensity:
+    """W = Σ_spin occupation · C (C†FC) C†, the multipliers that keep the occupied functions orthonormal."""
+    space, team, parts = equations.space, equations.space.team, []
+    for fock, own in zip(build.focks, equations.occupied(build.functions), strict=True):
+        atomic = equations.frame.lowdin.atomic(own)
+        parts.append(team.outer(team.product(atomic, team.inner(own, team.product(fock, own))), atomic))
+    matrices = space.shard(2 * np.mean(parts, axis=0))
+    return BlochDensity(equations.mesh, space.kpoints, space.all_weights, matrices)
+
+
+def forces_of(
+    hamiltonian: Hamiltonian, equations: Equations, build: Build, stages: Sequence[Stage] | None
+) -> Forces:
+    """`stages` are those of a mesh that has grown. Collective."""
+    goal = force_goal(hamiltonian.context.accuracy)
+    found, on_grid, in_strain = hamiltonian.derivatives(
+        build.densities, energy_weighted(equations, build), GRID_SHARE * goal, GRID_SHARE * STRAIN_BOHR * goal
+    )
+    if stages is None:
+        return Forces(found, None, None)
+    error = _mesh_gain(equations, build) * mesh_error(stages) + SCREENING_SHARE * goal
+    error += RESIDUAL_GAIN * _residual(equations, build)
+    return Forces(found, error + on_grid, STRAIN_BOHR * error + in_strain)
