@@ -132,8 +132,7 @@ class Job:
             raise
         self.problem = system.problem
         self._take_over(fresh)
-        if ranks.rank == 0:
-            log.note("\n".join(describe(system)))
+        log.note("\n".join(describe(system, ranks)))
         if ranks.comm is None:
             reason = missing_from_stack() or "none was asked for"
             log.note(f"The MPI stack is not in use, as {reason}: one process solves with SciPy.")
