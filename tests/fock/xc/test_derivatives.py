@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from fock.xc.test_term import SHELLS, STRUCTURES, with_resolution
 from geometries import difference, slope, symmetric_move
+from running import mpirun
 
 from wpar.fock.xc.functional import functional
 from wpar.fock.xc.term import ExchangeCorrelation
 from wpar.model.basis import Shell
 from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh
+from wpar.model.symmetry import space_group
 
 UP_TO_G = {**SHELLS, 3: (*SHELLS[3], Shell(3, (0.9,), (1.0,)), Shell(4, (1.0,), (1.0,)))}
 HEXAGONAL = [[3.0, 0, 0], [-1.5, 1.5 * np.sqrt(3), 0], [0, 0, 4.6]]
@@ -36,7 +38,7 @@ def set_up(structure, xc, spins, shells=SHELLS, symmetry=True, accuracy=1e-3, ra
     return ExchangeCorrelation(context, functional(xc)), context, densities
 
 
-def energy_at(context, xc, crystal):
+def term_at(context, xc, crystal):
     """A term for a moved crystal that has the group of `context`."""
     group = context.group
     images = crystal.positions[group.atom_maps[:, 0]] + group.shifts[:, 0] @ crystal.rows
@@ -63,7 +65,7 @@ def test_the_derivatives_are_exact_on_a_coarse_grid(monkeypatch, structure, xc, 
     term, context, densities = set_up(structure, xc, spins, shells, symmetry)
 
     def energy(crystal):
-        other = energy_at(context, xc, crystal)
+        other = term_at(context, xc, crystal)
         for name in ("_frames", "_spacings", "_cubic"):
             setattr(other._grid, name, getattr(term._grid, name))
         return other(densities)[0]
@@ -82,3 +84,47 @@ def test_single_precision_and_screening_change_little(monkeypatch):
         found.append(term.derivatives(densities))
     assert found[0].gradient == pytest.approx(found[1].gradient, abs=1e-6)
     assert found[0].strain == pytest.approx(found[1].strain, abs=3e-6)
+
+
+def test_refined_derivatives_are_those_of_the_refined_energy():
+    """Each geometry has its own rules here, as in a run. The cycles' grid alone would not do."""
+    term, context, densities = set_up("chain", "pbe", 1, accuracy=1e-3)
+
+    def energy(crystal):
+        other = term_at(replace(context, accuracy=1e-7), "pbe", crystal)
+        return other(densities)[0] + other.refine(densities).shift
+
+    move = symmetric_move(context.crystal, context.group)
+    expected = difference(energy, context.crystal, move, 1e-3)
+    shift, _, found, in_force, in_strain = term.refine(densities, (3e-7, 3e-6))
+    assert shift == pytest.approx(term.refine(densities).shift, abs=1e-12)
+    assert in_force < 3e-7 and in_strain < 3e-6
+    assert (
+        abs(slope(found, move) - expected) < 1e-6 < abs(slope(term.derivatives(densities), move) - expected)
+    )
+
+
+def test_symmetry_changes_nothing():
+    found = []
+    for symmetry in (True, False):
+        term, context, densities = set_up("wurtzite", "pbe", 1, symmetry=symmetry)
+        found.append(term.derivatives(densities).whole(space_group(context.crystal), context.ranks))
+    assert found[0].gradient == pytest.approx(found[1].gradient, abs=3e-5)
+    assert found[0].strain == pytest.approx(found[1].strain, abs=3e-4)
+
+
+def test_nothing_depends_on_the_number_of_ranks():
+    script = """
+import numpy as np
+from fock.xc.test_derivatives import set_up
+from wpar.machine.world import world
+for structure in ("cubic", "chain"):
+    found = []
+    for ranks in (None, world()):
+        term, context, densities = set_up(structure, "tpss", 2, ranks=ranks)
+        _, _, skeleton, *errors = term.refine(densities, (1e-2, 1e-2))
+        whole = skeleton.whole(context.group, context.ranks)
+        found.append([*whole.gradient.ravel(), *whole.strain.ravel(), *errors])
+    assert np.abs(np.subtract(*found)).max() < 1e-9
+"""
+    mpirun(script, 3, timeout=120, env={"WPAR_CHECK_RANKS": "1"})
