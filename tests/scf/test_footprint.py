@@ -2,7 +2,7 @@ import re
 
 import pytest
 from inputs import EXAMPLES
-from running import run_cli
+from running import ROOT, mpirun, run_cli
 
 import wpar
 from wpar.errors import InputError
@@ -34,3 +34,20 @@ def test_stored_integrals_give_way_to_a_larger_mesh(monkeypatch, tmp_path):
     found = wpar.run(EXAMPLES / "h2-chain.toml", out=tmp_path, verbose=False).energy_hartree
     assert "needs the room of stored integrals" in (tmp_path / "wpar.log").read_text()
     assert found == pytest.approx(expected, abs=1e-8)
+
+
+PEAK = """
+import resource, sys
+import wpar
+wpar.run(sys.argv[1], mesh=(int(sys.argv[2]),) * 3, accuracy=1e-2, memory_mb=0, verbose=False)
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-3)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "divisions"), [("dry-ice", 2), ("si-pbe", 9), ("rutile-pbe0", 2)])
+def test_the_estimate_covers_the_peak_without_stored_integrals(case, divisions):
+    path = ROOT / "benchmarks" / "cases" / f"{case}.toml"
+    for _ in ("may compile", "counts"):
+        peak = float(mpirun(["-c", PEAK, path, divisions], 1, timeout=500).stdout)
+    assert peak < System.of(read_problem(path, mesh=(divisions,) * 3)).memory_mb < 2 * peak

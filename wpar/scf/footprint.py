@@ -3,6 +3,7 @@
 import math
 
 from wpar.errors import InputError
+from wpar.fock.xc.functional import functional
 from wpar.integrals.one_electron import overlap_radius
 from wpar.machine.memory import USABLE, allowed_bytes
 from wpar.machine.ranks import Ranks
@@ -11,12 +12,15 @@ from wpar.model.mesh import Mesh
 from wpar.model.problem import Problem
 from wpar.model.symmetry import SpaceGroup
 
-START_MB = 300.0  # Python, the libraries and the kernels
+START_MB = 330.0  # Python, the libraries, the kernels and their buffers
+FUNCTIONAL_MB = 120.0  # libxc, PySCF around it, and a batch of the grid
 # Arrays of K² numbers, fitted to the peaks of the benchmarks.
 CYCLE_ARRAYS = 45  # for each k-point of the cycle: the DIIS history, the functions and the solver's own
 GAUGE_ARRAYS = 28  # for each cell of the mesh: the position operator, and the localiser's fields
-BLOCK_ARRAYS = 8  # for each cell in reach of the overlap: S, F, D and the moments
+BLOCK_ARRAYS = 10  # for each cell in reach of the overlap: S, F, D and the moments
 TABLE_ARRAYS = 1.0  # likewise, but on every rank: the shell pairs
+# For each pair of atoms in reach, the lists and plans. In a small basis they outweigh the blocks.
+LINK_BYTES, TABLE_LINK_BYTES = 1600, 250
 
 
 def _needs(problem: Problem, group: SpaceGroup, mesh: Mesh) -> tuple[dict[str, float], dict[str, float]]:
@@ -25,14 +29,17 @@ def _needs(problem: Problem, group: SpaceGroup, mesh: Mesh) -> tuple[dict[str, f
     unit, channels = 8e-6 * size**2, len(problem.occupations)
     ball = (2, math.pi, 4 * math.pi / 3)[crystal.dimension - 1]
     reached = unit * ball * overlap_radius(problem.basis) ** crystal.dimension / crystal.measure
+    links = reached / unit * 1e-6 * len(crystal.numbers) ** 2  # in millions
     rotations = len({matrix.tobytes() for matrix in group.cell_maps})
     arrays = max(channels * CYCLE_ARRAYS * min(3 / rotations, 1.0), GAUGE_ARRAYS + channels)
     basis = f"a basis with the exponent {problem.basis.smallest_exponent:g} (see basis.min_exponent)"
     shared = {
         f"the mesh {mesh} with {size} functions per cell": unit * arrays * mesh.size,
-        basis: BLOCK_ARRAYS * reached,
+        basis: BLOCK_ARRAYS * reached + LINK_BYTES * links,
     }
-    own = {basis: TABLE_ARRAYS * reached}
+    own = {basis: TABLE_ARRAYS * reached + TABLE_LINK_BYTES * links}
+    if functional(problem.settings.xc).semilocal:
+        own["the functional"] = FUNCTIONAL_MB
     if shells is not None:
         cells = cluster_cells(crystal, shells)
         own[f"a cluster of {len(cells)} cells"] = unit * (5.0 * len(cells) ** 2 + 8 * mesh.size)
