@@ -15,7 +15,11 @@ from wpar.machine.runtime import one_thread
 from wpar.scf.step import geometry_step
 from wpar.workflows.restart import carried_over
 
-INPUTS = {"mgo": EXAMPLES / "mgo.toml", "diamond": EXAMPLES / "diamond.toml", "rutile": CASES / "rutile-pbe0.toml"}
+INPUTS = {
+    "mgo": EXAMPLES / "mgo.toml",
+    "diamond": EXAMPLES / "diamond.toml",
+    "rutile": CASES / "rutile-pbe0.toml",
+}
 
 
 def added(path, xc, repeats):
@@ -51,11 +55,19 @@ def main():
     parser.add_argument("--strain", type=float, default=0.003, help="between the two steps")
     args, rows = parser.parse_args(), []
     with one_thread():
-        geometry_step(read_problem(INPUTS["mgo"], xc="pbe0", accuracy=1e-3), Ranks(), Monitor())  # loads the kernels
+        geometry_step(
+            read_problem(INPUTS["mgo"], xc="pbe0", accuracy=1e-3), Ranks(), Monitor()
+        )  # loads the kernels
         for case in args.cases:
             for xc in args.xc:
                 path = INPUTS[case]
-                rows.append([case, xc, *(steps(path, xc, args.strain) if args.steps else added(path, xc, args.repeats))])
+                rows.append(
+                    [
+                        case,
+                        xc,
+                        *(steps(path, xc, args.strain) if args.steps else added(path, xc, args.repeats)),
+                    ]
+                )
                 print(*rows[-1], flush=True)
     heads = ["First / s", "Later / s", "Share"] if args.steps else ["Without / s", "With / s", "Added"]
     print_table(["Case", "Method", *heads, "Cycles"], rows)

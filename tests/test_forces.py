@@ -75,7 +75,9 @@ def components(atoms):
         yield Derivatives(np.zeros((atoms, 3)), strain)
 
 
-@pytest.mark.parametrize(("case", "xc"), [(case, "hf") for case in CASES] + [("polar slab", "hf-d3bj")])
+@pytest.mark.parametrize(
+    ("case", "xc"), [(case, "hf") for case in CASES] + [("polar slab", "pbe0-d3bj"), ("open shell", "hse06")]
+)
 def test_a_random_move_changes_the_energy_as_the_derivatives_say(case, xc, tmp_path):
     problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)
     result = solved(problem, forces=True)
@@ -85,7 +87,7 @@ def test_a_random_move_changes_the_energy_as_the_derivatives_say(case, xc, tmp_p
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("xc", ["hf"])
+@pytest.mark.parametrize("xc", ["hf", "pbe0"])
 @pytest.mark.parametrize("case", ["triclinic", "polar slab", "open shell"])
 def test_all_components_equal_finite_differences(case, xc, tmp_path):
     problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)

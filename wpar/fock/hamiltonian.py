@@ -13,7 +13,7 @@ from wpar.fock.exact_exchange import ExactExchange
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.term import Context, Term
 from wpar.fock.xc.functional import functional
-from wpar.fock.xc.term import ExchangeCorrelation
+from wpar.fock.xc.term import ExchangeCorrelation, Refinement
 from wpar.integrals.averages import Folding, Orbits
 from wpar.integrals.evaluate import Interaction
 from wpar.integrals.one_electron import PairIntegrals
@@ -112,11 +112,11 @@ class Hamiltonian:
         """The symmetrised D at its minimal images, chosen for each pair of atoms; no link is there twice."""
         return self._unfolded(SymmetricDensity(density))
 
-    def finer_grids(self, densities: Sequence[BlochDensity]) -> tuple[float, float]:
-        """What finer integration grids add to a converged energy, and the error that remains."""
+    def finer_grids(self, densities: Sequence[BlochDensity], goals: Sequence[float] = ()) -> Refinement:
+        """For a converged density; with derivatives, if the forces' and the strain's errors have `goals`."""
         if self._semilocal is None:
-            return 0.0, 0.0
-        return self._semilocal.grid_correction([SymmetricDensity(density) for density in densities])
+            return Refinement(0.0, 0.0, None, 0.0, 0.0)
+        return self._semilocal.refine([SymmetricDensity(density) for density in densities], goals)
 
     def build(self, densities: Sequence[BlochDensity]) -> tuple[float, tuple[PairBlocks, ...]]:
         """One density is that of a closed shell, two are spin up and down; each gets a Fock operator."""
@@ -148,16 +148,13 @@ class Hamiltonian:
         return Dispersion(self.context, self._xc)
 
     def derivatives(
-        self, densities: Sequence[BlochDensity], weighted: BlochDensity, force_goal: float, strain_goal: float
-    ) -> tuple[Derivatives, float, float]:
-        """Of the self-consistent energy, and the errors that the integration grid leaves below the goals.
-
-        `weighted` is the energy-weighted density of all spins.
-        """
+        self, densities: Sequence[BlochDensity], weighted: BlochDensity, refined: Refinement
+    ) -> Derivatives:
+        """Of the self-consistent energy. `weighted` is the energy-weighted density of all spins."""
         from wpar.fock.one_electron import kinetic_and_overlap
 
         context, spins = self.context, [SymmetricDensity(density) for density in densities]
-        with context.monitor.stage("forces"):
+        with context.monitor.stage("one-electron forces"):
             found = kinetic_and_overlap(context, self._overlapping, spins, SymmetricDensity(weighted))
         if context.crystal.potentials:
             with context.monitor.stage("core potential forces"):
@@ -165,9 +162,9 @@ class Hamiltonian:
                 found += core_potential_derivatives(context, links, self._thresholds.coulomb, spins)
         for name, term in self.terms.items():
             with context.monitor.stage(f"{name} forces"):
-                found += term.derivatives(spins)
+                found += (term is self._semilocal and refined.derivatives) or term.derivatives(spins)
         found = (found + self.dispersion.derivatives()).whole(context.group, context.ranks)
-        return Derivatives(found.gradient, 0.5 * (found.strain + found.strain.T)), 0.0, 0.0
+        return Derivatives(found.gradient, 0.5 * (found.strain + found.strain.T))
 
     def model_operator(self, screening: Screening) -> PairBlocks:
         """The kinetic energy, the core potentials, and the nuclei with fixed screening clouds."""

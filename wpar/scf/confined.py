@@ -16,7 +16,7 @@ from wpar.model.mesh import Mesh
 from wpar.model.pair_blocks import PairBlocks
 from wpar.model.symmetry import SpaceGroup
 from wpar.scf.equations import coupling, density_of
-from wpar.scf.finish import finished
+from wpar.scf.finish import checked_gap, corrected, finished
 from wpar.scf.gauge import in_cells, orthonormality_error
 from wpar.scf.meshes import total_error
 from wpar.scf.projectors import unfolded
@@ -119,7 +119,8 @@ def iterate_cluster(bench: Workbench, state: State) -> Iterator[Cycle]:
         state = replace(state, energy=energy, residual=residual, cycle=state.cycle + 1)
         if steady:
             error = total_error(state.stages, settings.accuracy) + abs(energy - on_mesh)
-            state = finished(bench, hamiltonian, state, densities, blocks, None if settings.mesh else error)
+            gap, grids = checked_gap(bench, blocks), hamiltonian.finer_grids(densities)
+            state = finished(corrected(hamiltonian, state, grids, None if settings.mesh else error), gap)
             state = with_spin(state, frame, sets)
             channels = [
                 _reported(frame, *parts) for parts in zip(state.channels, sets, focks, blocks, strict=True)

@@ -22,10 +22,10 @@ from wpar.scf.convergence import Convergence, residual_tolerance
 from wpar.scf.cycle import Build, iterate
 from wpar.scf.diis import Diis
 from wpar.scf.equations import Equations
-from wpar.scf.finish import checked_gap, finished
+from wpar.scf.finish import checked_gap, concluded, finished
 from wpar.scf.footprint import require_memory
 from wpar.scf.gauge import wannier_channels
-from wpar.scf.meshes import MESH_SHARE, Tail, mesh_error, predicted_mesh, smallest_mesh, total_error
+from wpar.scf.meshes import MESH_SHARE, Tail, mesh_error, predicted_mesh, smallest_mesh
 from wpar.scf.projectors import Guess, guess_from, projectors
 from wpar.scf.state import Channel, Stage, State
 from wpar.scf.system import System
@@ -45,8 +45,11 @@ def solve(
     else:
         done = start if isinstance(start, State) and start.finished else None
         last, build, hamiltonian = yield from grow(bench, _reopened(done) if done else start)
-        if bench.settings.shells is None:
-            last = _concluded(bench, hamiltonian, last, build, done)
+        if done and done.mesh == last.mesh:
+            last = replace(done, cycle=last.cycle, forces=concluded(bench, hamiltonian, last, build).forces)
+        elif bench.settings.shells is None:
+            gap = checked_gap(bench, build.blocks)
+            last = finished(concluded(bench, hamiltonian, last, build), gap)
         del hamiltonian  # the localiser gets the room of the stored integrals
         gc.collect(1)
         state = last if done and last.channels is done.channels else wannier_channels(bench, last, build)
@@ -58,21 +61,6 @@ def solve(
 
 def _reopened(state: State) -> State:
     return State(state.mesh, state.channels, state.energy, state.residual, stages=state.stages[:-1])
-
-
-def _concluded(
-    bench: Workbench, hamiltonian: Hamiltonian, last: State, build: Build, done: State | None
-) -> State:
-    """The finished state of the last cycle, or the earlier one that is `done` on the same mesh."""
-    settings, stages = bench.settings, last.stages if bench.settings.mesh is None else None
-    if done and done.mesh == last.mesh:
-        last = replace(done, cycle=last.cycle)
-    else:
-        error = None if stages is None else total_error(stages, settings.accuracy)
-        last = finished(bench, hamiltonian, last, build.densities, build.blocks, error)
-    if settings.forces:
-        last = replace(last, forces=forces.forces_of(hamiltonian, bench.equations(last.mesh), build, stages))
-    return last
 
 
 def _with_functions(state: State, equations: Equations, functions: Sequence[Array]) -> State:

@@ -1,4 +1,4 @@
-"""The figures of a converged run: its gap, and its energy on the finest grid and with dispersion."""
+"""The figures of a converged run: its gap, its energy on the finest grid and with dispersion, its forces."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,9 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from wpar.fock.hamiltonian import Hamiltonian
-from wpar.model.density import BlochDensity
+from wpar.fock.xc.term import Refinement
 from wpar.model.pair_blocks import PairBlocks
+from wpar.scf.cycle import Build
+from wpar.scf.forces import forces_of, grid_goals
 from wpar.scf.gap import fundamental_gap, no_gap
+from wpar.scf.meshes import total_error
 from wpar.scf.state import State
 from wpar.scf.workbench import Workbench
 from wpar.wannier.solver import LEAST_GAP
@@ -29,23 +32,25 @@ def checked_gap(bench: Workbench, focks: Sequence[PairBlocks], ample: float = np
     return gap
 
 
-def corrected(
-    hamiltonian: Hamiltonian, state: State, densities: Sequence[BlochDensity], error: float | None
-) -> State:
+def corrected(hamiltonian: Hamiltonian, state: State, grids: Refinement, error: float | None) -> State:
     """With what the finest grid and the dispersion add to the cycle's energy and its `error`."""
-    (shift, grid_error), dispersion = hamiltonian.finer_grids(densities), hamiltonian.dispersion
-    error = None if error is None else error + grid_error + dispersion.error
-    energy = state.energy + shift + dispersion.energy
+    dispersion = hamiltonian.dispersion
+    error = None if error is None else error + grids.error + dispersion.error
+    energy = state.energy + grids.shift + dispersion.energy
     return replace(state, energy=energy, energy_error=error, dispersion=dispersion.energy)
 
 
-def finished(
-    bench: Workbench,
-    hamiltonian: Hamiltonian,
-    state: State,
-    densities: Sequence[BlochDensity],
-    focks: Sequence[PairBlocks],
-    error: float | None,
-) -> State:
-    gap = checked_gap(bench, focks)
-    return replace(corrected(hamiltonian, state, densities, error), screening={}, finished=True, gap=gap)
+def concluded(bench: Workbench, hamiltonian: Hamiltonian, state: State, build: Build) -> State:
+    """The last cycle on the last mesh, `corrected`, and with its forces if they are wanted."""
+    settings = bench.settings
+    stages = state.stages if settings.mesh is None else None
+    grids = hamiltonian.finer_grids(build.densities, grid_goals(settings.accuracy) if settings.forces else ())
+    if settings.forces:
+        state = replace(
+            state, forces=forces_of(hamiltonian, bench.equations(state.mesh), build, stages, grids)
+        )
+    return corrected(hamiltonian, state, grids, total_error(stages, settings.accuracy) if stages else None)
+
+
+def finished(state: State, gap: float | None) -> State:
+    return replace(state, screening={}, finished=True, gap=gap)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from wpar.fock.hamiltonian import Hamiltonian
+from wpar.fock.xc.term import Refinement
 from wpar.machine.arrays import Array
 from wpar.model.density import BlochDensity
 from wpar.scf.cycle import Build
@@ -79,16 +80,22 @@ def energy_weighted(equations: Equations, build: Build) -> BlochDensity:
     return BlochDensity(equations.mesh, space.kpoints, space.all_weights, matrices)
 
 
+def grid_goals(accuracy: float) -> tuple[float, float]:
+    """For the integration grid's errors in the forces and in the strain derivative."""
+    return GRID_SHARE * force_goal(accuracy), GRID_SHARE * STRAIN_BOHR * force_goal(accuracy)
+
+
 def forces_of(
-    hamiltonian: Hamiltonian, equations: Equations, build: Build, stages: Sequence[Stage] | None
+    hamiltonian: Hamiltonian,
+    equations: Equations,
+    build: Build,
+    stages: Sequence[Stage] | None,
+    grids: Refinement,
 ) -> Forces:
     """`stages` are those of a mesh that has grown. Collective."""
-    goal = force_goal(hamiltonian.context.accuracy)
-    found, on_grid, in_strain = hamiltonian.derivatives(
-        build.densities, energy_weighted(equations, build), GRID_SHARE * goal, GRID_SHARE * STRAIN_BOHR * goal
-    )
+    found = hamiltonian.derivatives(build.densities, energy_weighted(equations, build), grids)
     if stages is None:
         return Forces(found, None, None)
-    error = _mesh_gain(equations, build) * mesh_error(stages) + SCREENING_SHARE * goal
-    error += RESIDUAL_GAIN * _residual(equations, build)
-    return Forces(found, error + on_grid, STRAIN_BOHR * error + in_strain)
+    error = _mesh_gain(equations, build) * mesh_error(stages) + RESIDUAL_GAIN * _residual(equations, build)
+    error += SCREENING_SHARE * force_goal(hamiltonian.context.accuracy)
+    return Forces(found, error + grids.force_error, STRAIN_BOHR * error + grids.strain_error)

@@ -14,10 +14,9 @@ from wpar.machine.ranks import Ranks
 from wpar.model.problem import Problem
 from wpar.scf.cycle import Build
 from wpar.scf.driver import grow
-from wpar.scf.finish import checked_gap, corrected
-from wpar.scf.forces import forces_of, gap_on_mesh
+from wpar.scf.finish import checked_gap, concluded
+from wpar.scf.forces import gap_on_mesh
 from wpar.scf.gauge import wannier_channels
-from wpar.scf.meshes import total_error
 from wpar.scf.projectors import Guess
 from wpar.scf.state import State
 from wpar.scf.system import System
@@ -103,15 +102,11 @@ def geometry_step(
         system, ranks, monitor, Thresholds.with_exchange(surface.threshold) if surface else None
     )
     state, build, hamiltonian, cycles = _converged(bench, guess, each_cycle)
-    stages = state.stages if mesh is None else None
-    gap = _gap(
-        bench, state, build, mesh is None or (surface is not None and surface.energy_error is not None)
-    )
-    last = corrected(
-        hamiltonian, state, build.densities, total_error(stages, settings.accuracy) if stages else None
-    )
-    forces = forces_of(hamiltonian, bench.equations(state.mesh), build, stages)
+    trusted = mesh is None or (surface is not None and surface.energy_error is not None)
+    gap, last = _gap(bench, state, build, trusted), concluded(bench, hamiltonian, state, build)
     del hamiltonian
+    forces = last.forces
+    assert forces is not None
     errors = last.energy_error, forces.force_error, forces.strain_error
     surface = surface or Surface(tuple(map(int, state.mesh.divisions)), bench.thresholds.exchange, *errors)
     return Step(
