@@ -133,14 +133,15 @@ def _converge(
     equations, most = bench.equations(state.mesh), bench.settings.max_cycles
     diis, convergence = (
         Diis(equations.space, state.channels),
-        Convergence(bench.settings, partial(tail, hamiltonian)),
+        Convergence(replace(bench.settings, accuracy=bench.cycle_accuracy), partial(tail, hamiltonian)),
     )
     functions = [c.functions.at(equations.space.box()) for c in state.channels if c.functions is not None]
     for build in islice(iterate(hamiltonian, equations, functions, diis, state.residual), most):
-        stage = convergence.reached(state, build)
-        if stage is not None and _forces_need_more(bench, state, stage, build):
-            stage = None
-        if stage is None and convergence.needs_tighter_screening(build.residual):
+        stage, residual = convergence.reached(state, build), build.residual
+        if stage is not None and bench.settings.forces and _is_last(bench, (*state.stages, stage), build):
+            residual = forces.felt_residual(equations, build)
+            stage = stage if forces.settled(residual, state, build, bench.cycle_accuracy) else None
+        if stage is None and convergence.needs_tighter_screening(residual):
             hamiltonian.tighten()
         state = _with_functions(state, equations, build.functions)
         state = replace(state, energy=build.energy, residual=build.residual, cycle=state.cycle + 1)
@@ -156,12 +157,8 @@ def _converge(
     )
 
 
-def _forces_need_more(bench: Workbench, before: State, stage: Stage, build: Build) -> bool:
-    """On the last mesh, the cycle goes on until the forces have converged too."""
-    settings, equations = bench.settings, bench.equations(before.mesh)
-    if not settings.forces or forces.settled(equations, before, build, settings.accuracy):
-        return False
-    return bench.ranks.agreed(_larger_mesh(bench, (*before.stages, stage), build)) is None
+def _is_last(bench: Workbench, stages: Sequence[Stage], build: Build) -> bool:
+    return bench.ranks.agreed(_larger_mesh(bench, stages, build)) is None
 
 
 def _moved(bench: Workbench, state: State, build: Build, mesh: Mesh) -> State:

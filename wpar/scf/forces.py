@@ -19,7 +19,7 @@ PER_BOHR = 10.0  # the forces' goal over scf.accuracy
 STRAIN_BOHR = 10.0  # the strain derivative's goal and error over the forces'
 # Shares of the goal, beside the mesh's.
 SCREENING_SHARE, CYCLE_SHARE, GRID_SHARE = 0.1, 0.1, 0.3
-RESIDUAL_GAIN = 0.5  # 1/bohr: the forces' error over `_residual`
+RESIDUAL_GAIN = 0.5  # 1/bohr: the forces' error over `felt_residual`
 LEAST_RESIDUAL = 1e-8  # rounding leaves about a tenth of this
 FLOOR_LICENCE = 2.0  # times the tolerance, for a residual that has stopped falling
 WEAK_OVERLAP = 0.1
@@ -33,7 +33,7 @@ def force_goal(accuracy: float) -> float:
     return PER_BOHR * accuracy
 
 
-def _residual(equations: Equations, build: Build) -> float:
+def felt_residual(equations: Equations, build: Build) -> float:
     """The cycle's residual without its part in the near-null space of S, which the forces hardly feel."""
     space, lowdin = equations.space, equations.frame.lowdin
     damped = lowdin.vectors * (lowdin.roots / np.sqrt(lowdin.roots**2 + WEAK_OVERLAP))[:, None]
@@ -44,11 +44,11 @@ def _residual(equations: Equations, build: Build) -> float:
     return math.hypot(*norms) / math.sqrt(len(norms))
 
 
-def settled(equations: Equations, before: State, build: Build, accuracy: float) -> bool:
-    """Unlike the energy, the forces are wrong in first order of the residual. Collective."""
+def settled(residual: float, before: State, build: Build, accuracy: float) -> bool:
+    """Unlike the energy, the forces are wrong in first order of the `felt_residual`."""
     tolerance = max(CYCLE_SHARE * force_goal(accuracy) / RESIDUAL_GAIN, LEAST_RESIDUAL)
     stalled = before.cycle > 0 and build.residual > 0.5 * before.residual
-    return _residual(equations, build) < tolerance * (FLOOR_LICENCE if stalled else 1.0)
+    return residual < tolerance * (FLOOR_LICENCE if stalled else 1.0)
 
 
 def gap_on_mesh(equations: Equations, focks: Sequence[Array]) -> float:
@@ -96,6 +96,8 @@ def forces_of(
     found = hamiltonian.derivatives(build.densities, energy_weighted(equations, build), grids)
     if stages is None:
         return Forces(found, None, None)
-    error = _mesh_gain(equations, build) * mesh_error(stages) + RESIDUAL_GAIN * _residual(equations, build)
+    error = _mesh_gain(equations, build) * mesh_error(stages) + RESIDUAL_GAIN * felt_residual(
+        equations, build
+    )
     error += SCREENING_SHARE * force_goal(hamiltonian.context.accuracy)
     return Forces(found, error + grids.force_error, STRAIN_BOHR * error + grids.strain_error)

@@ -89,10 +89,12 @@ def geometry_step(
     *,
     each_cycle: Callable[[State], None] | None = None,
     centres: bool = False,
+    cycle_accuracy: float | None = None,
 ) -> Step:
     """Without a `surface`, the mesh grows until energy and forces meet the accuracy. Collective.
 
-    `each_cycle` gets the states from which the same call resumes, as its `guess`.
+    `each_cycle` gets the states from which the same call resumes, as its `guess`. `cycle_accuracy` stands
+    for scf.accuracy in the cycle's convergence, and leaves the thresholds and grids as they are.
     """
     mesh = problem.settings.mesh if surface is None else tuple(surface.mesh)
     settings = replace(problem.settings, forces=True, virtuals=False, localize="boys", mesh=mesh)
@@ -101,6 +103,7 @@ def geometry_step(
     bench = Workbench(
         system, ranks, monitor, Thresholds.with_exchange(surface.threshold) if surface else None
     )
+    bench.cycle_accuracy = cycle_accuracy or settings.accuracy
     state, build, hamiltonian, cycles = _converged(bench, guess, each_cycle)
     trusted = mesh is None or (surface is not None and surface.energy_error is not None)
     gap, last = _gap(bench, state, build, trusted), concluded(bench, hamiltonian, state, build)

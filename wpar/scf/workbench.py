@@ -34,6 +34,7 @@ class Workbench:
         self.system, self.problem, self.settings = system, system.problem, system.problem.settings
         self.ranks, self.monitor = ranks, monitor
         self.thresholds = thresholds or Thresholds.of(self.problem, system.s_min)
+        self.cycle_accuracy = self.settings.accuracy  # a workflow may want another than that of the sums
         self.eigensolver = eigensolver(ranks, self.settings.petsc_options)
         self._equations: Equations | None = None
 
