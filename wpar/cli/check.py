@@ -17,8 +17,13 @@ def register(subparsers: Any) -> None:
 
 
 def execute(args: argparse.Namespace, ranks: "Ranks") -> None:
-    from wpar.output.describe import describe
+    from wpar.output.describe import describe, growth_remarks
     from wpar.scf.system import System
 
     problem = problem_from(args, ranks)
-    ranks.on_root(lambda: print("\n".join(describe(System.of(problem)))))
+
+    def report() -> None:
+        system = System.of(problem)
+        print("\n".join(describe(system) + growth_remarks(system)))
+
+    ranks.on_root(report)

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -30,14 +31,20 @@ def register(subparsers: Any) -> None:
 
 
 def _translation(args: argparse.Namespace) -> str:
+    from wpar.input.deck.reader import read_deck
     from wpar.input.equivalent import equivalent_input
     from wpar.workflows.advice import read_with_advice
 
-    problem = read_with_advice(args.structure, basis=args.basis)
-    heading = f"The first geometry and the method of {args.structure.name}, as an input for wpar."
-    return equivalent_input(
-        problem, [heading, *(remark[0].upper() + remark[1:] for remark in problem.remarks)]
-    )
+    problem, deck = read_with_advice(args.structure, basis=args.basis), read_deck(args.structure)
+    comments = [f"The first geometry and the method of {args.structure.name}; `wpar run FILE` solves them."]
+    comments += [f"Of the deck: {remark}." for remark in deck.remarks]
+    for command, step in deck.next_steps.items():
+        with suppress(InputError):  # the step then says what stands in the way
+            task = read_deck(args.structure, command).task
+            if task.supercell is None:
+                step = f"{step.partition(',')[0]}, run `{' '.join(['wpar', command, 'FILE', *task.flags])}`"
+        comments.append(f"Of the deck: {step}.")
+    return equivalent_input(problem, comments)
 
 
 def _text(args: argparse.Namespace) -> str:

@@ -66,7 +66,7 @@ def read_input(
         values = {key: value for key, value in values.items() if not is_atoms_basis(key)}
     values = overlaid(values, {key: value for key, value in later.items() if key != "structure.file"})
     with located(path):
-        return replace(_problem(source, values), remarks=deck.remarks + deck.next_steps), deck
+        return replace(_problem(source, values), remarks=(*deck.remarks, *deck.next_steps.values())), deck
 
 
 def read_problem(source: Any, overrides: Iterable[str] = (), **keywords: Any) -> Problem:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 from ase.data import atomic_masses
 
+from wpar.errors import InputError
 from wpar.input.basis.contractions import LETTERS
 from wpar.input.elements import SYMBOLS, formula, species_name
 from wpar.input.structure.geometry import centrings, closest_pair
@@ -17,6 +18,8 @@ from wpar.model.problem import Problem
 from wpar.model.symmetry import SpaceGroup, space_group
 from wpar.model.units import ANGSTROM_PER_BOHR
 from wpar.output.repairs import repair_lines
+from wpar.scf.footprint import require_memory
+from wpar.scf.meshes import next_mesh
 from wpar.scf.repair.cutoff import needless_cut
 from wpar.scf.system import System
 
@@ -97,6 +100,20 @@ def _vacuum_note(crystal: Crystal, group: SpaceGroup) -> list[str]:
         f"there is vacuum, {where}. The {KINDS.get(left, 'molecule')} is repeated across it, and feels the "
         f"field of its images if it is polar; {advice}"
     ]
+
+
+def growth_remarks(system: System) -> list[str]:
+    """What the next two meshes would take on nodes like this one. Few runs end before them."""
+    problem, mesh, parts = system.problem, system.mesh, []
+    group = space_group(problem.crystal)
+    for _ in range(2 if problem.settings.mesh is None else 0):
+        mesh = next_mesh(problem.crystal, group, mesh)
+        try:
+            megabytes = require_memory(problem, system.group, mesh, Ranks())
+            parts.append(f"the mesh {mesh} fits on one node, in {megabytes:.0f} MB")
+        except InputError as error:
+            parts.append(str(error))
+    return _labelled("If the mesh grows", parts)
 
 
 def describe(system: System, ranks: Ranks | None = None) -> list[str]:

@@ -35,15 +35,12 @@ def _written(reader: Reader, columns: int, primitives: int, scale: float) -> Row
 def _built_in(code: int, head: tuple[int, int, int], scale: float, earlier: list[tuple[int, int]]) -> Rows:
     """`earlier` has the type and the number of primitives of the atom's shells so far."""
     (table, kind, primitives), z = head, code % 100
-    if kind > 1 or 200 < code < 1000:
-        raise InputError("wpar has CRYSTAL's built-in s and sp shells of whole atoms; write out this one")
+    if 200 < code < 1000:
+        raise InputError("the built-in shells are those of an atom with all its electrons")
     if table == 2:
         core = primitives if primitives > 2 else 3 if earlier[:1] == [(0, 3)] else 6
-        return split_valence_shell(z, kind + 1, primitives, core, scale)
-    alike = sum(other == kind for other, _ in earlier)
-    if not kind and alike:
-        raise InputError("only the first s shell can be a built-in STO-nG one; write out this one")
-    return slater_shell(z, kind + alike, primitives, scale)
+        return split_valence_shell(z, ANGULARS[kind], primitives, core, scale)
+    return slater_shell(z, ANGULARS[kind], sum(other == kind for other, _ in earlier), primitives, scale)
 
 
 def _scale(head: Line) -> tuple[float, float]:

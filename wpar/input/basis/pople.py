@@ -8,40 +8,42 @@ from wpar.input.elements import SYMBOLS
 
 Rows = list[list[float]]  # an exponent, then the s coefficient and any p coefficient
 
-HEAVIEST = 18
+ARGON, KRYPTON = 18, 36
 # For 1s, 2sp and 3sp: an element, and the Slater exponent that its published shell is scaled to.
 _SLATER = ((1, 1.24), (6, 1.72), (13, 1.70))
 
 
 @cache
-def _table(name: str, z: int) -> list[Rows]:
-    """From the innermost shell outwards."""
-    shells = exchange_element(name, z, None, "").get("electron_shells", ())
-    found = [
-        [list(map(float, row)) for row in zip(shell["exponents"], *shell["coefficients"], strict=True)]
-        for shell in shells
-    ]
+def _table(name: str, z: int, angulars: tuple[int, ...]) -> list[Rows]:
+    """The s, the sp or the d shells, from the innermost outwards."""
+    found = []
+    for shell in exchange_element(name, z, None, "").get("electron_shells", ()):
+        own = dict(zip(shell["angular_momentum"], shell["coefficients"], strict=False))
+        if own.keys() >= set(angulars) and (angulars != (0,) or len(own) == 1):
+            rows = zip(shell["exponents"], *(own[angular] for angular in angulars), strict=True)
+            found.append([list(map(float, row)) for row in rows])
     return sorted(found, key=lambda rows: -rows[0][0])
 
 
-def slater_shell(z: int, level: int, primitives: int, scale: float) -> Rows:
-    """Of STO-nG. `level` is 0 for 1s, 1 for 2sp and 2 for 3sp; a `scale` of 0 is the element's standard one.
+def slater_shell(z: int, angulars: tuple[int, ...], place: int, primitives: int, scale: float) -> Rows:
+    """Of STO-nG. `place` counts the atom's shells of this type; a `scale` of 0 is the standard one.
 
-    Every shell is one fit, scaled. The published tables are not used as they are, since STO-6G has
-    sodium's shells for magnesium.
+    Up to argon, every shell is one fit, scaled. The published tables are not used as they are, since
+    STO-6G has sodium's shells for magnesium.
     """
-    if not (0 < z <= HEAVIEST and 2 <= primitives <= 6 and level < len(_table("STO-3G", z))):
-        raise InputError(f"wpar has no such STO-nG shell for {SYMBOLS[z]}; write out its exponents")
-    model, slater = _SLATER[level]
-    standard = _table("STO-3G", z)[level][0][0] / _table("STO-3G", model)[level][0][0]
-    factor = (scale / slater) ** 2 if scale else standard
-    return [[row[0] * factor, *row[1:]] for row in _table(f"STO-{primitives}G", model)[level]]
+    standard = _table("STO-3G", z, angulars) if 0 < z <= KRYPTON else []
+    if place < len(standard) and (primitives, scale) == (3, 0):
+        return standard[place]
+    if not (place < len(standard) and z <= ARGON and 2 <= primitives <= 6):
+        raise InputError(f"wpar lacks this built-in STO-nG shell for {SYMBOLS[z]}; write out its exponents")
+    model, slater = _SLATER[place + len(angulars) - 1]
+    factor = (scale / slater) ** 2 or standard[place][0][0] / _table("STO-3G", model, angulars)[place][0][0]
+    return [[row[0] * factor, *row[1:]] for row in _table(f"STO-{primitives}G", model, angulars)[place]]
 
 
-def split_valence_shell(z: int, columns: int, primitives: int, core: int, scale: float) -> Rows:
+def split_valence_shell(z: int, angulars: tuple[int, ...], primitives: int, core: int, scale: float) -> Rows:
     """Of 3-21G or 6-21G, as the `core` shell's primitives say. Its size tells which shell is meant."""
-    table = _table(f"{core}-21G", z) if 0 < z <= HEAVIEST and core in (3, 6) else []
-    for rows in table:
-        if (len(rows), len(rows[0]) - 1) == (primitives, columns):
+    for rows in _table(f"{core}-21G", z, angulars) if 0 < z <= ARGON and core in (3, 6) else ():
+        if len(rows) == primitives:
             return [[row[0] * (scale or 1.0) ** 2, *row[1:]] for row in rows]
-    raise InputError(f"wpar has no such shell of 3-21G or 6-21G for {SYMBOLS[z]}; write out its exponents")
+    raise InputError(f"wpar lacks this built-in {core}-21G shell for {SYMBOLS[z]}; write out its exponents")

@@ -9,7 +9,7 @@ from wpar.input.basis import Source
 from wpar.input.basis.contractions import contracted
 from wpar.input.basis.crystal_shells import ANGULARS, read_shells
 from wpar.input.basis.library import library_set
-from wpar.input.basis.pople import HEAVIEST, slater_shell
+from wpar.input.basis.pople import ARGON, slater_shell
 from wpar.input.basis.potential_formats import crystal_potential
 from wpar.input.basis.potential_library import library_potential
 from wpar.input.basis.sets import ElementSet
@@ -108,10 +108,10 @@ def read_name(records: Records) -> Record:
 def named_set(record: Record, code: int) -> AtomSet:
     name, z = record.keyword, code % 100
     with located(record.where):
-        own = library_set(name, z) if z and (z > HEAVIEST or "POB" in name) else ElementSet()
-        if z and z <= HEAVIEST and "STO" in name:
-            levels = range(1 + (z > 2) + (z > 10))
-            tables = [(ANGULARS[level > 0], slater_shell(z, level, int(name[4]), 0)) for level in levels]
+        own = library_set(name, z) if z and (z > ARGON or "POB" in name) else ElementSet()
+        if z and z <= ARGON and "STO" in name:
+            shells = [((0,), 0), ((0, 1), 0), ((0, 1), 1)][: 1 + (z > 2) + (z > 10)]
+            tables = [(kind, slater_shell(z, kind, place, int(name[4]), 0)) for kind, place in shells]
             own = ElementSet(tuple(shell for table in tables for shell in contracted(*table)))
     if not own.shells or (200 < code < 1000 and own.potential is None):
         raise record.error(f"wpar's copy of this set has nothing for the atomic number {code}")

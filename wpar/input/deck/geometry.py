@@ -23,9 +23,9 @@ _PRIMITIVE = {
     "F": [np.array([[0, 1, 1], [1, 0, 1], [1, 1, 0]]) / 2],
     "I": [np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]]) / 2],
     "R": [np.array([[2, 1, 1], [-1, 1, 1], [-1, -2, 1]]) / 3],
-    "A": [np.array([[2, 0, 0], [0, 1, -sign], [0, sign, 1]]) / 2 for sign in (1, -1)],
+    "A": [np.array([[2, 0, 0], [0, 1, sign], [0, -sign, 1]]) / 2 for sign in (1, -1)],
     "B": [np.array([[1, 0, sign], [0, 2, 0], [-sign, 0, 1]]) / 2 for sign in (1, -1)],
-    "C": [np.array([[1, -sign, 0], [sign, 1, 0], [0, 0, 2]]) / 2 for sign in (1, -1)],
+    "C": [np.array([[1, 1, 0], [-1, 1, 0], [0, 0, 2]]) / 2],
 }
 _HEXAGONAL = np.array([[0.75**0.5, -0.5, 0], [0, 1, 0], [0, 0, 1]])
 _NAMES = ("a", "b", "c", "alpha", "beta", "gamma")

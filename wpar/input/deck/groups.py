@@ -40,7 +40,10 @@ _OLD_SYMBOLS = {
 # The rotations in the order in which CRYSTAL's outputs list them. Each times -1 follows in the same order.
 _ON_RIGHT_ANGLES = """x,y,z -x,-y,z x,-y,-z -x,y,-z z,x,y y,z,x -z,-x,y -y,z,-x z,-x,-y -y,-z,x -z,x,-y
     y,-z,-x -y,-x,-z y,x,-z y,-x,z -y,x,z -x,-z,-y -z,-y,-x x,z,-y -z,y,x x,-z,y z,y,-x -x,z,y z,-y,x"""
-_TRIGONAL = "x,y,z -y,x-y,z -x+y,-x,z x-y,-y,-z -x,-x+y,-z y,x,-z"
+_ON_HEXAGONAL_AXES = """x,y,z -x,-y,z -y,x-y,z -x+y,-x,z x-y,x,z y,-x+y,z x-y,-y,-z -x,-x+y,-z y,x,-z -y,-x,-z
+    x,x-y,-z -x+y,y,-z"""
+# Of the classes with mirrors and no centre, 6mm and -43m are known to keep that order, and -62m not to.
+_IN_ORDER = (*range(183, 187), *range(215, 221))
 
 _SYSTEMS = {2: "triclinic", 15: "monoclinic", 74: "orthorhombic", 142: "tetragonal", 194: "hexagonal"}
 
@@ -61,10 +64,10 @@ class Group:
 
     def order(self, doubt: Doubt) -> Array:
         """That of the operations in CRYSTAL. It is known for the classes that its outputs have shown."""
-        ranks = _ranks(_TRIGONAL if self.system == "hexagonal" else _ON_RIGHT_ANGLES)
-        found = np.array([ranks.get(rotation.tobytes(), 99) for rotation in self.rotations])
+        ranks = _ranks(_ON_HEXAGONAL_AXES if self.system == "hexagonal" else _ON_RIGHT_ANGLES)
+        found = np.array([ranks[rotation.tobytes()] for rotation in self.rotations])
         half = len(ranks) // 2
-        known = found.max() < half or (found.max() < 99 and half in found) or len(found) == 2
+        known = found.max() < half or half in found or self.number in _IN_ORDER
         order = np.argsort(found, kind="stable")
         return order if known else order[doubt.order(len(order), known=1)]
 

@@ -48,10 +48,10 @@ _REASONS = {
         HFSOL3C PBEH3C HSE3C B973C PBESOL03C HSESOL3C""",
     "wpar cannot pick an electronic state in this way": """EIGSHIFT EIGSHROT FDOCCUP FDAOSYM
         BETALOCK SPINEDIT""",
-    "wpar does not build this geometry; give the one that CRYSTAL writes with EXTPRT, by EXTERNAL": """HE
-        LIX NANOTUBE SWCNT NANOROD NANOCRYSTAL FULLE ATOMROT ROTCRY ROTATE ELASTIC PRIMITIV MOLEXP
-        DLVINPUT SCELCONF USESYMM""",
-    "wpar has no such task": "QHA ANHARM MOLDYN CONFCNT CONFRAND RUNCONFS MP2 OPTBASIS FIXINDEX SLABINFO STOP",
+    "wpar does not build this geometry; give CRYSTAL's own by EXTERNAL": """HELIX NANOTUBE SWCNT NANOROD
+        NANOCRYSTAL FULLE ATOMROT ROTCRY ROTATE ELASTIC PRIMITIV MOLEXP DLVINPUT SCELCONF""",
+    "wpar has no such task": "QHA ANHARM MOLDYN CONFCNT CONFRAND RUNCONFS MP2 OPTBASIS FIXINDEX SLABINFO",
+    "CRYSTAL stops here; remove it, and what is to be left out": "STOP",
 }
 REFUSED = {keyword: reason for reason, keywords in _REASONS.items() for keyword in keywords.split()}
 # Of those that are obeyed, the ones that stand in the geometry, the basis or the SCF block itself.

@@ -45,7 +45,6 @@ _MIXTURES: dict[str, Mixture] = {
     "PBE0": ("PBE", "PBE", 25, 1, 1),
     "PBE0-13": ("PBE", "PBE", 100 / 3, 1, 1),
     "PBESOL0": ("PBESOL", "PBESOL", 25, 1, 1),
-    "B1WC": ("WCGGA", "PWGGA", 16, 1, 1),
     "WC1LYP": ("WCGGA", "LYP", 16, 1, 1),
     "PW1PW": ("PWGGA", "PWGGA", 20, 1, 1),
     "MPW1PW91": ("MPW91", "PWGGA", 25, 1, 1),
@@ -157,10 +156,14 @@ class Method:
     def _by_keyword(self, record: Record) -> bool:
         """Whether the record names a whole functional."""
         name = record.keyword.removesuffix("-D3")
-        name = {"PBE-D3": "PBEXC", "B97-D3": "B97-D3"}.get(record.keyword, name)
-        if name in _UNCERTAIN.split():
+        name = {"PBE": "PBEXC", "PBE-D3": "PBEXC", "B97-D3": "B97-D3"}.get(record.keyword, name)
+        if name in _UNCERTAIN.split() or record.keyword in ("WB97-D3", "WB97X-D3"):
             raise record.error("wpar lacks this functional, or CRYSTAL's parameters for it are not known")
-        if name in ("PBE", "PBESOL"):
+        if name == "B1WC":
+            raise record.error(
+                "its correlation may be PBE or PWGGA; write it with EXCHANGE, CORRELAT and HYBRID"
+            )
+        if name in ("PBESOL", "SOGGA"):
             raise record.error(
                 f"alone it may mean exchange only; for exchange and correlation write {name}XC"
             )

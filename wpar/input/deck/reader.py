@@ -18,6 +18,7 @@ from wpar.input.structure.geometry import build_crystal
 from wpar.input.text import decoded, located, read_bytes
 from wpar.model.crystal import Crystal
 from wpar.model.problem import Settings
+from wpar.model.symmetry import snapped, space_group
 
 SMALL_CELL_ELECTRONS = 20
 LOOSEST_PER_ATOM = 5e-5  # hartree; CRYSTAL's default sums are some ten times further off
@@ -28,7 +29,7 @@ class Deck:
     values: dict[str, Any]  # as an input file's, but for the sets, which are `Source`s
     task: Task
     remarks: tuple[str, ...]
-    next_steps: tuple[str, ...]  # what does the deck's other tasks
+    next_steps: dict[str, str]  # by command, a line on each of the deck's other tasks
     method_origin: str
 
 
@@ -113,12 +114,23 @@ def _small_cell(cell: Cell, crystal: Crystal, block: Block, step: Step) -> Cell:
     return replace(cell, lattice=cell.small, atoms=cell.atoms[: parents.max() + 1])
 
 
+def _can_relax(crystal: Crystal) -> bool:
+    """Whether more than the volume is free, by the characters of the displacements and strains."""
+    group = space_group(snapped(crystal))
+    traces, fixed = (
+        group.rotations.trace(axis1=1, axis2=2),
+        (group.atom_maps == group.atom_maps[0]).sum(axis=1),
+    )
+    turns = group.cell_maps[:, : crystal.dimension, : crystal.dimension]
+    strains = (turns.trace(axis1=1, axis2=2) ** 2 + (turns @ turns).trace(axis1=1, axis2=2)) / 2
+    return bool(np.mean(traces * (fixed - 1) + strains) > 1.5)
+
+
 def _next_step(block: Block, path: Path) -> str:
     command = f"`wpar {COMMANDS[block.keyword]} {path}`"
     if block.beyond:
-        command += (
-            f" without {block.beyond[0].keyword} (line {block.beyond[0].place}), which it cannot follow"
-        )
+        listed = ", ".join(f"{record.keyword} (line {record.place})" for record in block.beyond)
+        command += f" without {listed}, which it cannot follow"
     return f"for {block.keyword}, run {command}"
 
 
@@ -143,17 +155,19 @@ def _read(path: Path, command: str, geometry_file: Path | None) -> Deck:
             cell = _small_cell(cell, crystal, block, step)
             crystal, sets = crystal.only(np.arange(len(cell.atoms))), sets[: len(cell.atoms)]
             break
+    if block.keyword == "EOS" and _can_relax(crystal):
+        block.choose(block.record, fixed_volume=True)
     if block.fragment:
         block.choose(block.fragment[0], hold=tuple((np.flatnonzero(~cell.atoms["free"]) + 1).tolist()))
 
     values = _structure(cell, crystal, sets) | {"title": blocks.title, "method.xc": blocks.method.name}
     values["scf.accuracy"] = suitable_accuracy(crystal.electrons, len(sets))
     if blocks.forces:
-        blocks.fates.remarks.append("GRADCAL's forces are not computed")
+        values["method.forces"] = True
     origins = {name: f"{path}: {where}" for name, where in block.origins.items()}
     task = Task(**block.choices, codes=tuple(cell.atoms["code"].tolist()), origins=origins)
     replaced = [f"replaced by scf.accuracy: {', '.join(blocks.fates.replaced)}"] * bool(blocks.fates.replaced)
-    steps = tuple(_next_step(other, path) for other in blocks.tasks.values() if other is not block)
+    steps = {name: _next_step(other, path) for name, other in blocks.tasks.items() if other is not block}
     return Deck(values, task, (*replaced, *blocks.fates.remarks), steps, f"{path}: {blocks.method.where}")
 
 

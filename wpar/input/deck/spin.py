@@ -10,11 +10,14 @@ from wpar.errors import InputError
 from wpar.input.deck.cell import Cell, Doubt, Step
 from wpar.input.deck.edits import Editor, read_pairs
 from wpar.input.deck.keywords import Fates
+from wpar.input.elements import SYMBOLS
 from wpar.input.records import Record
 from wpar.input.structure.moments import check_moments, spread
 from wpar.input.text import located
 from wpar.machine.arrays import Array
 from wpar.model.crystal import Crystal
+
+OFTEN_MAGNETIC = [*range(23, 30), *range(43, 47), *range(58, 71), *range(75, 79), *range(91, 99)]
 
 
 def _signed(cell: Cell, doubt: Doubt, signs: list[tuple[int, int]]) -> Cell:
@@ -95,5 +98,10 @@ class Spin:
                 check_moments(replace(crystal, moments=moments))
             fates.remarks.append(f"SPINLOCK's spin of {self.total} holds in all cycles")
         if not moments.any():
+            for z in crystal.numbers[np.isin(crystal.numbers, OFTEN_MAGNETIC) & ~crystal.ghosts]:
+                raise start.error(
+                    f"CRYSTAL may give {SYMBOLS[z]} a spin by itself, which wpar cannot foresee; "
+                    "add ATOMSPIN, or remove this keyword for closed shells"
+                )
             fates.remarks.append(f"with {start.keyword} but no atom's spin, the shells stay closed")
         return moments

@@ -11,6 +11,7 @@ from wpar.input.deck.keywords import Fates, keyword_of
 from wpar.input.records import Record
 
 GPA_PER_ATOMIC_UNIT = 29421.0157
+HIGHEST_PRESSURE = 0.034  # hartree/bohr³
 COMMANDS = {"OPTGEOM": "relax", "FREQCALC": "phonons", "ELASTCON": "elastic", "EOS": "scan"}
 _CONSTRAINTS = {"ATOMONLY": "fixed_cell", "CELLONLY": "fixed_atoms", "CVOLOPT": "fixed_volume"}
 # What the block's command cannot do. The first geometry is solved all the same. With a colon, numbers follow.
@@ -18,7 +19,7 @@ _BEYOND = {
     "OPTGEOM": """FIXCELL FIXDEF: FIXCOOR: FIXDEIND EXTSTRESS: LNGSFROZEN: ANGSFROZEN: FREEZINT:
         FREEZDIH: TSOPT""",
     "FREQCALC": """INTRAMAN RAMANEXP: RAMANREA FRAGMENT: ISOTOPES: SCANMODE: ADP: NEGLEFRE: BETAVIB
-        COMBMODE INS:""",
+        INS:""",
     "ELASTCON": "DEFORM: NUCHESS",
     "EOS": "",
 }
@@ -45,6 +46,37 @@ class Task:
     max_steps: int | None = None
     codes: tuple[int, ...] | None = None  # the conventional atomic numbers, for a .gui file
     origins: dict[str, str] = field(default_factory=dict, compare=False)  # each choice's keyword and line
+
+    @property
+    def flags(self) -> list[str]:
+        """Those that make the same choices on the command line."""
+        switches = {
+            "fixed-cell": self.fixed_cell,
+            "fixed-atoms": self.fixed_atoms,
+            "fixed-volume": self.fixed_volume,
+        }
+        switches |= {"relax": self.relax_first, "clamped": self.clamped}
+        values = {
+            "pressure": self.pressure_gpa,
+            "dielectric": self.dielectric,
+            "temperatures": self.temperatures,
+        }
+        flags = [f"--{name}" for name, chosen in switches.items() if chosen]
+        flags += [
+            f"--{name} {' '.join(f'{x:g}' for x in np.ravel(value))}"
+            for name, value in values.items()
+            if value
+        ]
+        flags += [f"--hold {' '.join(map(str, self.hold))}"] if self.hold else []
+        return flags + [f"--scale {self.scales}"] * bool(self.scales)
+
+    def scan_scales(self) -> str | None:
+        if self.scales and self.fixed_volume:
+            raise InputError(
+                f"{self.origins['scales']}: CRYSTAL relaxes this structure at each volume, but wpar scan "
+                f"only scales it. If that will do, give --scale {self.scales}"
+            )
+        return self.scales
 
     def only(self, *obeyed: str) -> None:
         """Refuse any choice but these."""
@@ -89,6 +121,8 @@ def _optimisation(fates: Fates, block: Block, name: str) -> None:
             block.choose(record, **{_CONSTRAINTS[keyword]: True} if keyword in _CONSTRAINTS else {})
         elif keyword == "EXTPRESS":
             (pressure,) = records.row(1, "the pressure in hartree/bohr³")
+            if abs(pressure) > HIGHEST_PRESSURE:
+                raise records.last.error("EXTPRESS takes hartree/bohr³, and this would be over 1000 GPa")
             block.choose(record, pressure_gpa=pressure * GPA_PER_ATOMIC_UNIT or None)
         elif keyword == "MAXCYCLE":
             block.choose(record, max_steps=records.count("the most steps", 10**9, 0) or None)
@@ -120,9 +154,9 @@ def _frequencies(fates: Fates, block: Block) -> None:
             _optimisation(fates, block, keyword)
         elif keyword == "INTENS":
             block.choose(record, intensities=True)
-        elif keyword in ("INTCPHF", "IRSPEC", "RAMSPEC"):  # how to get the intensities, and how to draw them
+        elif keyword in ("INTCPHF", "IRSPEC", "RAMSPEC", "COMBMODE"):
             fates.skip_block(record)
-            if keyword == "RAMSPEC":
+            if keyword in ("RAMSPEC", "COMBMODE"):
                 block.beyond.append(record)
             else:
                 fates.replaced.setdefault(keyword, record)
