@@ -62,6 +62,6 @@ def test_init_writes_the_equivalent_input(tmp_path):
 
 
 def test_check_tells_how_many_nodes_the_next_meshes_need(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("SLURM_MEM_PER_NODE", "700")
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", "600")
     assert command(["check", str(deck(tmp_path, f"{ROCK_SALT} / SUPERCON / 2 0 0 / 0 2 0 / 0 0 1"))]) == 0
     assert re.search(r"If the mesh grows(.|\n)*nodes needed: [2-9]", capsys.readouterr().out)
