@@ -104,14 +104,18 @@ def grow(
             )
         elif settings.mesh is None:
             checked_gap(bench, build.blocks, ample=0.1)
-        if not (larger := bench.ranks.agreed(_larger_mesh(bench, last.stages, build))):
+        if not (larger := bench.ranks.agreed(_larger_mesh(bench, last.stages))):
             return last, build, hamiltonian
         try:
             needed = _bytes_on(bench, larger)
         except InputError as reason:
             yield cycle(replace(last, stages=last.stages[:-1]))
+            off = f"{error:.1e} hartree off"
+            if settings.forces:
+                gain = forces.mesh_gain(bench.problem.crystal, last.mesh)
+                off += f", its forces {gain * error:.1e} hartree/bohr"
             raise ConvergenceError(
-                f"scf.accuracy was not met: {last.mesh} is about {error:.1e} hartree off, and {reason}"
+                f"scf.accuracy was not met: {last.mesh} is about {off}, and {reason}"
             ) from None
         if settings.memory_mb is None and not room_on_nodes(
             bench.ranks, needed - 1e6 * bench.system.memory_mb
@@ -138,7 +142,7 @@ def _converge(
     functions = [c.functions.at(equations.space.box()) for c in state.channels if c.functions is not None]
     for build in islice(iterate(hamiltonian, equations, functions, diis, state.residual), most):
         stage, residual = convergence.reached(state, build), build.residual
-        if stage is not None and bench.settings.forces and _is_last(bench, (*state.stages, stage), build):
+        if stage is not None and bench.settings.forces and _is_last(bench, (*state.stages, stage)):
             residual = forces.felt_residual(equations, build)
             stage = stage if forces.settled(residual, state, build, bench.cycle_accuracy) else None
         if stage is None and convergence.needs_tighter_screening(residual):
@@ -157,8 +161,8 @@ def _converge(
     )
 
 
-def _is_last(bench: Workbench, stages: Sequence[Stage], build: Build) -> bool:
-    return bench.ranks.agreed(_larger_mesh(bench, stages, build)) is None
+def _is_last(bench: Workbench, stages: Sequence[Stage]) -> bool:
+    return bench.ranks.agreed(_larger_mesh(bench, stages)) is None
 
 
 def _moved(bench: Workbench, state: State, build: Build, mesh: Mesh) -> State:
@@ -171,14 +175,14 @@ def _moved(bench: Workbench, state: State, build: Build, mesh: Mesh) -> State:
     return _with_functions(replace(state, cycle=0), equations, functions)
 
 
-def _larger_mesh(bench: Workbench, stages: Sequence[Stage], build: Build) -> Mesh | None:
-    """The mesh to go on with, if that of the last stage is not enough. Collective."""
+def _larger_mesh(bench: Workbench, stages: Sequence[Stage]) -> Mesh | None:
+    """The mesh to go on with, if that of the last stage is not enough."""
     settings, crystal, group = bench.settings, bench.problem.crystal, bench.system.group
     if settings.mesh is not None:
         return None
     mesh, error, goal = Mesh(stages[-1].divisions), mesh_error(stages), MESH_SHARE * settings.accuracy
     if settings.forces:
-        goal = forces.mesh_goal(bench.equations(mesh), build, settings.accuracy)
+        goal = min(goal, forces.mesh_goal(crystal, mesh, settings.accuracy))
     if error > goal:
         return predicted_mesh(crystal, group, stages, goal, settings.max_cells)
     if settings.shells is not None:

@@ -7,25 +7,25 @@ import numpy as np
 
 from wpar.fock.hamiltonian import Hamiltonian
 from wpar.fock.xc.term import Refinement
-from wpar.machine.arrays import Array
+from wpar.model.crystal import Crystal
 from wpar.model.density import BlochDensity
+from wpar.model.mesh import Mesh
 from wpar.scf.cycle import Build
 from wpar.scf.equations import Equations, coupling
-from wpar.scf.meshes import MESH_SHARE, mesh_error
+from wpar.scf.meshes import mesh_error
 from wpar.scf.state import Forces, Stage, State
-from wpar.wannier.solver import LEAST_GAP
 
 PER_BOHR = 10.0  # the forces' goal over scf.accuracy
 STRAIN_BOHR = 10.0  # the strain derivative's goal and error over the forces'
-# Shares of the goal, beside the mesh's.
-SCREENING_SHARE, CYCLE_SHARE, GRID_SHARE = 0.1, 0.1, 0.3
-RESIDUAL_GAIN = 0.5  # 1/bohr: the forces' error over `felt_residual`
+MESH_SHARE, SCREENING_SHARE, CYCLE_SHARE, GRID_SHARE = 0.6, 0.1, 0.2, 0.3  # of the goal; they seldom add up
+RESIDUAL_GAIN = 1.0  # 1/bohr: the forces' error over the `felt_residual`
 LEAST_RESIDUAL = 1e-8  # rounding leaves about a tenth of this
 FLOOR_LICENCE = 2.0  # times the tolerance, for a residual that has stopped falling
-WEAK_OVERLAP = 0.1
-# The mesh's error falls off at a rate that goes with the gap, and so changes as fast as the gap does.
-LEAST_MESH_GAIN = 4.0  # 1/bohr
-GAP_SLOPE = 1.5  # hartree/bohr: a large deformation potential, times the logarithm of the tail
+WEAK_OVERLAP = 0.1  # eigenvalues of S below this damp the residual
+# The mesh's error falls as exp(-rate · period). This is how fast a moving atom is taken to change the rate,
+# in 1/bohr², by dimension. Polyacetylene, whose gap comes from its bond lengths, reaches 0.23.
+RATE_SLOPES = (0.3, 0.2, 0.15)
+LEAST_MESH_GAIN = 6.0  # 1/bohr
 
 
 def force_goal(accuracy: float) -> float:
@@ -51,23 +51,14 @@ def settled(residual: float, before: State, build: Build, accuracy: float) -> bo
     return residual < tolerance * (FLOOR_LICENCE if stalled else 1.0)
 
 
-def gap_on_mesh(equations: Equations, focks: Sequence[Array]) -> float:
-    """Between the bands of either spin at the mesh's points. Collective."""
-    space, edges = equations.space, []
-    for fock, count in zip(focks, equations.counts, strict=True):
-        energies = space.at_all_points(space.team.eigvalsh(fock, None))
-        edges.append((energies[:, count:].min(initial=np.inf), -energies[:, :count].max(initial=-np.inf)))
-    return float(np.min(edges, axis=0).sum())
-
-
-def _mesh_gain(equations: Equations, build: Build) -> float:
+def mesh_gain(crystal: Crystal, mesh: Mesh) -> float:
     """The mesh's error in the forces over that in the energy."""
-    return max(LEAST_MESH_GAIN, GAP_SLOPE / max(gap_on_mesh(equations, build.focks), LEAST_GAP))
+    return max(LEAST_MESH_GAIN, RATE_SLOPES[crystal.dimension - 1] * mesh.period(crystal))
 
 
-def mesh_goal(equations: Equations, build: Build, accuracy: float) -> float:
-    """The mesh's error in the energy at which the forces meet their goal too. Collective."""
-    return MESH_SHARE * min(accuracy, force_goal(accuracy) / _mesh_gain(equations, build))
+def mesh_goal(crystal: Crystal, mesh: Mesh, accuracy: float) -> float:
+    """The mesh's error in the energy at which the forces meet their goal."""
+    return MESH_SHARE * force_goal(accuracy) / mesh_gain(crystal, mesh)
 
 
 def energy_weighted(equations: Equations, build: Build) -> BlochDensity:
@@ -96,8 +87,8 @@ def forces_of(
     found = hamiltonian.derivatives(build.densities, energy_weighted(equations, build), grids)
     if stages is None:
         return Forces(found, None, None)
-    error = _mesh_gain(equations, build) * mesh_error(stages) + RESIDUAL_GAIN * felt_residual(
-        equations, build
-    )
+    error = mesh_gain(hamiltonian.context.crystal, equations.mesh) * mesh_error(
+        stages
+    ) + RESIDUAL_GAIN * felt_residual(equations, build)
     error += SCREENING_SHARE * force_goal(hamiltonian.context.accuracy)
     return Forces(found, error + grids.force_error, STRAIN_BOHR * error + grids.strain_error)

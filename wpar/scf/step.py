@@ -1,6 +1,6 @@
 """One geometry of a workflow: its energy and derivatives, and no work that these do not need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,8 +14,8 @@ from wpar.machine.ranks import Ranks
 from wpar.model.problem import Problem
 from wpar.scf.cycle import Build
 from wpar.scf.driver import grow
+from wpar.scf.equations import Equations
 from wpar.scf.finish import checked_gap, concluded
-from wpar.scf.forces import gap_on_mesh
 from wpar.scf.gauge import wannier_channels
 from wpar.scf.projectors import Guess
 from wpar.scf.state import State
@@ -68,9 +68,18 @@ def _converged(
         count += 1
 
 
+def _gap_on_mesh(equations: Equations, focks: Sequence[Array]) -> float:
+    """Between the bands of either spin at the mesh's points. Collective."""
+    space, edges = equations.space, []
+    for fock, count in zip(focks, equations.counts, strict=True):
+        energies = space.at_all_points(space.team.eigvalsh(fock, None))
+        edges.append((energies[:, count:].min(initial=np.inf), -energies[:, :count].max(initial=-np.inf)))
+    return float(np.min(edges, axis=0).sum())
+
+
 def _gap(bench: Workbench, state: State, build: Build, trusted: bool) -> float | None:
     """Of an insulator; anything else is refused."""
-    if trusted and AMPLE_GAP < (gap := gap_on_mesh(bench.equations(state.mesh), build.focks)) < np.inf:
+    if trusted and AMPLE_GAP < (gap := _gap_on_mesh(bench.equations(state.mesh), build.focks)) < np.inf:
         return gap
     return checked_gap(bench, build.blocks, AMPLE_GAP)
 
