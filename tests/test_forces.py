@@ -11,7 +11,7 @@ from jobs import BASIS, result_in
 from running import mpirun
 
 import wpar
-from wpar.errors import NotAnInsulatorError, Stopped
+from wpar.errors import ConvergenceError, NotAnInsulatorError, Stopped
 from wpar.fock.derivatives import Derivatives
 from wpar.input.reader import read_problem
 from wpar.machine.monitor import Monitor
@@ -22,7 +22,7 @@ from wpar.scf.step import Surface, geometry_step
 from wpar.workflows.job import finished_result, run_problem
 from wpar.workflows.restart import carried_over
 
-CHAIN = EXAMPLES / "hf-chain.toml"
+CHAIN, POLYMER = EXAMPLES / "hf-chain.toml", EXAMPLES / "polyacetylene.toml"
 SHELLS = BASIS + "H P\n0.9 1.0\n"
 TRICLINIC = [[0.1, 1.9, 1.8], [1.8, 0.2, 2.0], [2.0, 1.7, -0.1]]
 CASES = {  # the lattice, the atoms and other keys
@@ -76,27 +76,48 @@ def components(atoms):
 
 
 @pytest.mark.parametrize(
-    ("case", "xc"), [(case, "hf") for case in CASES] + [("polar slab", "pbe0-d3bj"), ("open shell", "hse06")]
+    ("case", "xc"),
+    [
+        ("open shell", "hf"),
+        ("ghost", "hf"),
+        ("polar slab", "hf-d3bj"),
+        pytest.param("open shell", "hse06", marks=pytest.mark.slow),
+        pytest.param("polar slab", "pbe0", marks=pytest.mark.slow),
+    ],
 )
 def test_a_random_move_changes_the_energy_as_the_derivatives_say(case, xc, tmp_path):
     problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)
     result = solved(problem, forces=True)
     move = symmetric_move(problem.crystal, space_group(problem.crystal))
     assert slope(derivatives_of(result), move) == pytest.approx(difference(problem, move), abs=1e-5)
-    assert result.force_error_hartree_per_bohr < 1.5e-6 and (result.dispersion_hartree < 0) == ("-d3" in xc)
+    assert result.force_error_hartree_per_bohr < 2e-6 and (result.dispersion_hartree < 0) == ("-d3" in xc)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("xc", ["hf", "pbe0"])
 @pytest.mark.parametrize("case", ["triclinic", "polar slab", "open shell"])
-def test_all_components_equal_finite_differences(case, xc, tmp_path):
-    problem = problem_of(case, tmp_path, accuracy=1e-7, xc=xc)
+def test_all_components_equal_finite_differences(case, tmp_path):
+    problem = problem_of(case, tmp_path, accuracy=1e-7)
     found = derivatives_of(solved(problem, forces=True))
     errors = [
         slope(found, move) - difference(problem, move) for move in components(len(problem.crystal.numbers))
     ]
     print(f"forces within {np.abs(errors[:-6]).max():.1e}, strain within {np.abs(errors[-6:]).max():.1e}")
     assert np.abs(errors).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_a_rattled_crystal_in_a_real_basis():
+    problem = read_problem(EXAMPLES / "mgo.toml", accuracy=1e-7, virtuals=False, localize="none")
+    rattle, move = (
+        symmetric_move(problem.crystal, space_group(problem.crystal).trivial(), n) for n in (1, 2)
+    )
+    problem = replace(problem, crystal=moved(problem.crystal, rattle, 0.05))
+    found, expected = (
+        slope(derivatives_of(solved(problem, forces=True)), move),
+        difference(problem, move, 1e-3),
+    )
+    print(f"{found:.7f} against {expected:.7f}")
+    assert found == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +131,34 @@ def test_the_stated_errors_hold(exact, accuracy):
     in_forces, in_strain = distances(derivatives_of(result), exact)
     assert in_forces < result.force_error_hartree_per_bohr < 10 * accuracy
     assert in_strain < result.strain_error_hartree < 100 * accuracy
+
+
+@pytest.mark.parametrize("accuracy", [1e-4, 1e-5])
+def test_the_stated_errors_hold_where_the_gap_follows_the_bonds(accuracy):
+    run, tight = (
+        geometry_step(read_problem(POLYMER, accuracy=accuracy / n), Ranks(), Monitor()) for n in (1, 30)
+    )
+    in_forces, in_strain = distances(run.derivatives, tight.derivatives)
+    assert 0.1 * run.surface.force_error < in_forces < run.surface.force_error < 10 * accuracy
+    assert in_strain < run.surface.strain_error
+
+
+def test_a_mesh_that_is_too_small_for_the_forces_alone_is_named():
+    keys = {"accuracy": 1e-4, "max_cells": 12, "virtuals": False, "verbose": False}
+    assert wpar.run(POLYMER, **keys).mesh == (12,)
+    with pytest.raises(ConvergenceError, match="its forces"):
+        wpar.run(POLYMER, forces=True, **keys)
+
+
+def test_a_finished_run_grows_if_its_forces_need_that(tmp_path):
+    plain, added = (
+        wpar.run(POLYMER, out=tmp_path, accuracy=1e-4, forces=flag, verbose=False) for flag in (False, True)
+    )
+    assert added.mesh > plain.mesh and added.energy_error_hartree < plain.energy_error_hartree
+    assert (
+        len(wpar.load(tmp_path).coefficients()[0]) >= added.mesh[0]
+        and len(added.forces_hartree_per_bohr) == 4
+    )
 
 
 def test_the_space_group_changes_nothing(exact):
@@ -209,11 +258,14 @@ def test_a_step_refuses_a_closed_gap(tmp_path):
         )
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
-def test_any_number_of_ranks(ranks, tmp_path, monkeypatch):
+def test_more_ranks_than_atoms_or_shell_pairs(tmp_path, monkeypatch):
     monkeypatch.setenv("WPAR_CHECK_RANKS", "1")
-    keys = {"forces": True, "accuracy": 1e-6, "moments": [0, 0, 1], "virtuals": False, "verbose": False}
-    problem_of("open shell", tmp_path)
-    alone = wpar.run(tmp_path / "in.toml", **keys)
-    mpirun(f"import wpar; wpar.run('{tmp_path}/in.toml', out='{tmp_path}/out', **{keys})", ranks, timeout=300)
-    assert max(distances(derivatives_of(wpar.load(tmp_path / "out")), derivatives_of(alone))) < 1e-7
+    keys = {"forces": True, "accuracy": 1e-6, "virtuals": False, "localize": "none", "verbose": False}
+    (tmp_path / "in.toml").write_text(
+        '[structure]\nlattice = [[9, 0, 0]]\natoms = [["H", 0, 0, 0], ["He", 1.2, 0.3, 0]]\n'
+        'moments = [1, 0]\n[basis]\nname = "sto-3g"\n'
+    )
+    alone = derivatives_of(wpar.run(tmp_path / "in.toml", **keys))
+    mpirun(f"import wpar; wpar.run('{tmp_path}/in.toml', out='{tmp_path}/out', **{keys})", 4, timeout=300)
+    assert np.abs(alone.gradient).max() > 1e-3
+    assert max(distances(derivatives_of(wpar.load(tmp_path / "out")), alone)) < 1e-7

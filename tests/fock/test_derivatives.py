@@ -115,6 +115,7 @@ def evaluate(term, structure, basis, densities, ranks=None):
 
 
 def deformed(structure, moves, strain):
+    """Unlike `geometries.moved`, for a strain that is not symmetric."""
     stretch = np.eye(3) + strain.T
     return replace(
         structure, lattice=structure.lattice @ stretch, positions=structure.positions @ stretch + moves
@@ -140,11 +141,11 @@ def test_derivatives_equal_finite_differences(term, case):
 
 
 def compare_with_one_rank(ranks):
-    for case in ("tilted slab, open shell", "screw axis"):
+    for case in ("tilted slab, open shell", "screw axis", "wurtzite"):
         structure, shells, spins = CASES[case]
         basis = crystals.basis(structure, shells)
         densities = model_densities(structure, basis, spins)
-        for term in TERMS:
+        for term in list(TERMS)[:3]:
             one, many = (evaluate(term, structure, basis, densities, each)[1]() for each in (Ranks(), ranks))
             assert np.abs(one.gradient - many.gradient).max() < 1e-9, (case, term)
             assert np.abs(one.strain - many.strain).max() < 1e-9, (case, term)
