@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.io import read
-from ase.units import Bohr, Hartree
+from ase.md.verlet import VelocityVerlet
+from ase.units import Bohr, Hartree, fs
+from inputs import saved
+from jobs import BASIS
 from pyscf import gto, scf
 from pyscf.pbc.gto import Cell
 from running import mpirun
@@ -26,8 +30,12 @@ def test_a_dilute_chain_has_the_molecules_energy_and_dipole_in_the_units_of_ase(
     assert atoms.get_potential_energy() == pytest.approx(molecule.e_tot * Hartree, abs=2e-4)
     dipole = molecule.dip_moment(unit="au", verbose=0) * Bohr
     np.testing.assert_allclose(atoms.get_dipole_moment()[:2], dipole[:2], atol=2e-4)
-    with pytest.raises(PropertyNotImplementedError):
-        atoms.get_forces()
+    forces = -molecule.Gradients().kernel() * Hartree / Bohr
+    np.testing.assert_allclose(atoms.get_forces(), forces, atol=5e-4)
+    with pytest.raises(PropertyNotImplementedError, match="three vectors"):
+        atoms.get_stress()
+    np.testing.assert_allclose(atoms.get_dipole_moment()[:2], dipole[:2], atol=2e-4)
+    assert atoms.calc.result.dipole_au[:2] == pytest.approx(dipole[:2] / Bohr, abs=4e-4)
 
 
 def test_it_recalculates_only_after_a_change(tmp_path):
@@ -52,6 +60,52 @@ def test_the_energy_is_that_of_the_atoms_given_even_if_their_cell_is_reduced():
     single = Wpar(**KEYS).get_potential_energy(chain())
     double = Wpar(primitive=True, **KEYS).get_potential_energy(chain().repeat((1, 1, 2)))
     assert double == pytest.approx(2 * single, abs=1e-5)
+
+
+def test_forces_and_stress_are_those_of_the_atoms_given_even_if_their_cell_is_reduced(tmp_path):
+    single, double, order = chain(), chain().repeat((1, 1, 2)), [3, 1, 0, 2]
+    double = double[order]
+    single.calc, double.calc = Wpar(**KEYS), Wpar(primitive=True, out=tmp_path, **KEYS)
+    np.testing.assert_allclose(double.get_forces(), np.tile(single.get_forces(), (2, 1))[order], atol=1e-4)
+    np.testing.assert_allclose(double.get_stress(), single.get_stress(), atol=1e-6)
+    stored = np.array(wpar.load(tmp_path).forces_hartree_per_bohr) * Hartree / Bohr
+    np.testing.assert_allclose(stored, single.get_forces()[::-1], atol=1e-4)
+
+
+def rattled(folder):
+    """Lithium hydride in a small basis, with no symmetry left."""
+    atoms, random = bulk("LiH", "rocksalt", a=4.0), np.random.default_rng(3)
+    atoms.set_cell(atoms.cell.array @ (np.eye(3) + random.normal(0, 0.02, (3, 3))), scale_atoms=True)
+    atoms.positions += random.normal(0, 0.08, (2, 3))
+    atoms.calc = Wpar(basis=saved(folder, "tiny.nw", BASIS), accuracy=1e-5)
+    return atoms
+
+
+def test_forces_and_stress_are_the_slopes_of_the_energy(tmp_path):
+    atoms = rattled(tmp_path)
+    start, forces, tension = (
+        atoms.copy(),
+        atoms.get_forces(),
+        atoms.get_stress(voigt=False) * atoms.get_volume(),
+    )
+
+    def energy(move, strain):
+        atoms.cell, atoms.positions = start.cell, start.positions + move
+        atoms.set_cell(start.cell.array @ (np.eye(3) + strain), scale_atoms=True)
+        return atoms.get_potential_energy()
+
+    move, strain = 0.01 * forces / np.linalg.norm(forces), 0.004 * tension / np.linalg.norm(tension)
+    assert energy(-move, 0) - energy(move, 0) == pytest.approx(2 * (forces * move).sum(), rel=5e-3)
+    assert energy(0, strain) - energy(0, -strain) == pytest.approx(2 * (tension * strain).sum(), rel=5e-3)
+
+
+@pytest.mark.slow
+def test_dynamics_keep_the_energy(tmp_path):
+    atoms, totals, kinetic = rattled(tmp_path), [], []
+    for _ in VelocityVerlet(atoms, 0.5 * fs).irun(50):
+        totals.append(atoms.get_total_energy() / Hartree)
+        kinetic.append(atoms.get_kinetic_energy() / Hartree)
+    assert max(kinetic) > 3e-4 and np.ptp(totals) < 1e-5
 
 
 def test_a_cell_and_atoms_give_one_energy():
