@@ -1,16 +1,20 @@
 """wpar from Python. docs/python.md is the manual."""
 
 import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from wpar.machine.stopping import Stop
 from wpar.machine.world import world
 from wpar.model.problem import GUESSES
 from wpar.output.result import Result, read_result
+from wpar.output.summaries import Elasticity, Phonons, Relaxation
 from wpar.workflows.job import run_problem
 
-__all__ = ["Result", "load", "run", "run_problem"]
+__all__ = ["Result", "elastic", "load", "phonons", "relax", "run", "run_problem"]
 
 Folder = str | os.PathLike[str]
 
@@ -56,3 +60,101 @@ def run(
 def load(directory: Folder) -> Result:
     """The result in an output folder, converged or not. Any one process may call this."""
     return read_result(Path(directory))
+
+
+@contextmanager
+def _workflow(
+    command: str,
+    source: Any,
+    *,
+    out: Folder | None = None,
+    comm: Any = None,
+    fresh: bool = False,
+    max_time: float | None = None,
+    verbose: bool = True,
+    **settings: Any,
+) -> Iterator[tuple[Any, Any]]:
+    """The input and the folder of a workflow; without `out`, a folder that is gone afterwards."""
+    from wpar.workflows.geometries import Geometries
+    from wpar.workflows.request import Request
+
+    stop, ranks = Stop.after(max_time), world(comm)
+    with ExitStack() as stack:
+        with ranks.failing_together():
+            request = ranks.on_root(lambda: Request.read(command, source, **settings))
+            folder = ranks.on_root(lambda: stack.enter_context(TemporaryDirectory()) if out is None else out)
+        with Geometries.opened(Path(folder), ranks, stop, fresh, verbose, out is not None) as geometries:
+            yield request, geometries
+
+
+def relax(
+    source: Any,
+    *,
+    fixed_cell: bool | None = None,
+    fixed_atoms: bool | None = None,
+    fixed_volume: bool | None = None,
+    hold: Sequence[int] | None = None,
+    pressure: float | None = None,
+    max_force: float | None = None,
+    max_steps: int | None = None,
+    **common: Any,
+) -> Relaxation:
+    """Relax the atoms and the cell, as `wpar relax` does with the flags of these names.
+
+    None stands for what a deck chooses, or else for the default. `hold` counts the atoms from 1.
+    `source` and `common` are as for `run`, but for its `guess`.
+    """
+    from wpar.workflows import relax as work
+
+    with _workflow("relax", source, **common) as (request, folder):
+        fixed = {
+            "fixed_cell": fixed_cell,
+            "fixed_atoms": fixed_atoms,
+            "fixed_volume": fixed_volume,
+            "hold": hold,
+        }
+        return work.relax(
+            request, folder, **fixed, pressure=pressure, max_force=max_force, max_steps=max_steps
+        )
+
+
+def phonons(
+    source: Any,
+    *,
+    supercell: Any = None,
+    displacement: float | None = None,
+    intensities: bool = True,
+    dielectric: Any = None,
+    temperatures: Sequence[float] | None = None,
+    masses: Mapping[str, float] | None = None,
+    pressure: float | None = None,
+    relax: bool | Mapping[str, Any] | None = None,
+    **common: Any,
+) -> Phonons:
+    """Find the phonons, as `wpar phonons` does. `relax` is true, or options of `relax`, to do that first."""
+    from wpar.workflows import phonons as work
+
+    options = {"supercell": supercell, "displacement": displacement, "intensities": intensities}
+    options |= {"dielectric": dielectric, "temperatures": temperatures, "masses": masses}
+    with _workflow("phonons", source, **common) as (request, folder):
+        found = work.phonons(request, folder, relax, pressure, **options)
+    assert found is not None
+    return found
+
+
+def elastic(
+    source: Any,
+    *,
+    strain: float | None = None,
+    clamped: bool | None = None,
+    pressure: float | None = None,
+    relax: bool | Mapping[str, Any] | None = None,
+    **common: Any,
+) -> Elasticity:
+    """Find the elastic constants, as `wpar elastic` does. `relax` is as for `phonons`."""
+    from wpar.workflows import elastic as work
+
+    with _workflow("elastic", source, **common) as (request, folder):
+        found = work.elastic(request, folder, relax, pressure, strain=strain, clamped=clamped)
+    assert found is not None
+    return found

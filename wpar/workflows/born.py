@@ -9,30 +9,23 @@ import numpy as np
 from wpar import __version__
 from wpar.analysis.polarization import born_charges, dipole_change, displacements
 from wpar.errors import ConvergenceError
-from wpar.input.elements import SYMBOLS
 from wpar.machine.arrays import Array
 from wpar.machine.ranks import Ranks
 from wpar.machine.stopping import Stop
 from wpar.model.problem import Problem
-from wpar.model.symmetry import space_group
 from wpar.model.units import ANGSTROM_PER_BOHR
 from wpar.output.describe import basis_remarks
 from wpar.output.files import write_json, writing
 from wpar.output.log import Log
+from wpar.output.structures import symbols_of
 from wpar.scf.projectors import guess_from
+from wpar.workflows.differences import displaced, group_in_use
 from wpar.workflows.job import finished_result, run_problem
 from wpar.workflows.restart import following
 from wpar.workflows.scan import REFERENCE, smooth_accuracy
 
 FORMAT_VERSION = 1
 BORN = "born.json"
-
-
-def _displaced(problem: Problem, atom: int, move: Array) -> Problem:
-    """Not compacted again: every atom stays in its cell, so the undisplaced orbitals fit."""
-    positions = problem.crystal.positions.copy()
-    positions[atom] += move
-    return replace(problem, crystal=replace(problem.crystal, positions=positions))
 
 
 def _discard(path: Path) -> None:
@@ -63,18 +56,15 @@ def born(problem: Problem, length: float, directory: Path, ranks: Ranks, stop: S
     problem = replace(following(problem, reference.problem), cutoff=None)
     mesh, settings = reference.finished_state.mesh, problem.settings
     settings = replace(settings, mesh=mesh.divisions, accuracy=smooth_accuracy(settings.accuracy))
-    problem, group = replace(problem, settings=settings), space_group(problem.crystal)
-    group = group.subgroup(group.preserves(mesh)) if settings.symmetry else group.trivial()
+    problem = replace(problem, settings=settings)
+    group = group_in_use(problem)
     moves, changes = ranks.on_root(lambda: displacements(group, length)), []
-    symbols = [
-        "ghost-" * int(ghost) + SYMBOLS[z]
-        for z, ghost in zip(problem.crystal.numbers, problem.crystal.ghosts, strict=True)
-    ]
+    symbols = symbols_of(problem.crystal)
     log.note(f"{len(moves)} displacements on the mesh {mesh}, with scf.accuracy = {settings.accuracy:g}.")
     guess = guess_from(reference.problem, reference.finished_state, ranks)
     for atom, move in moves:
-        vector = "".join(f"{x:+.4f}" for x in (move * ANGSTROM_PER_BOHR).round(4) + 0.0)
-        folder, moved = directory / f"{symbols[atom]}{atom + 1}{vector}", _displaced(problem, atom, move)
+        name, crystal = displaced(problem.crystal, atom, move)
+        folder, moved = directory / name, replace(problem, crystal=crystal)
         result = None if fresh else ranks.on_root(partial(finished_result, folder, moved))
         try:
             work = "done before" if result else ""

@@ -1,0 +1,76 @@
+"""Mulliken's labels for the vibrations at Γ, from phonopy's character tables."""
+
+import warnings
+from itertools import product
+from typing import Any
+
+import numpy as np
+import spglib
+
+from wpar.analysis.motions import on_atoms, range_of
+from wpar.input.structure.geometry import centrings, primitive
+from wpar.machine.arrays import Array
+from wpar.model.crystal import Crystal
+from wpar.model.symmetry import SNAP_BOHR, open_directions, space_group
+
+SECTIONS = (np.eye(2), np.array([[1, 0], [-0.5, np.sqrt(0.75)]]))  # of a box around a chain
+TURNED = np.array(
+    [[2, -1, 0], [1, 1, 0], [0, 0, 1]]
+)  # hexagonal axes by 30°: the tables have 321, but no 312
+
+
+def boxed(crystal: Crystal, section: Array = SECTIONS[0]) -> Array:
+    """Three right-handed rows, unless the lattice has three of its own: vacuum fills the open directions."""
+    across = open_directions(crystal) if crystal.dimension > 1 else section @ open_directions(crystal)
+    width = 3.3 * (np.ptp(crystal.positions, axis=0).sum() + np.abs(crystal.lattice).sum())
+    box = np.vstack([crystal.lattice, width * across])
+    if len(across) and np.linalg.det(box) < 0:
+        box[-1] *= -1
+    return box
+
+
+def _characters(crystal: Crystal, rotations: Array, box: Array) -> tuple[str, dict[str, Array]] | None:
+    """The point group and each representation's characters, if the box has all the rotations."""
+    from phonopy.phonon.character_table import character_table
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        cell: Any = (box, crystal.positions @ np.linalg.inv(box), crystal.kinds)
+        found = spglib.get_symmetry_dataset(cell, symprec=0.01 * SNAP_BOHR)
+    if found is None or len(found.rotations) != len(rotations):
+        return None
+    standard = box.T @ np.linalg.inv(found.transformation_matrix)
+    for table, axes in product(character_table[found.pointgroup], (standard, standard @ TURNED)):
+        keys = [matrix.tobytes() for matrix in np.rint(np.linalg.inv(axes) @ rotations @ axes).astype(int)]
+        classes = {
+            np.array(matrix, int).tobytes(): table["rotation_list"].index(name)
+            for name, matrices in table["mapping_table"].items()
+            for matrix in matrices
+        }
+        if classes.keys() == set(keys):
+            columns = [classes[key] for key in keys]
+            return found.pointgroup, {
+                k: np.ravel(row)[columns] for k, row in table["character_table"].items()
+            }
+    return None
+
+
+def species(crystal: Crystal) -> tuple[str | None, dict[str, Array]]:
+    """The point group, and for each label orthonormal columns (3N, m) that span the motions of that kind.
+
+    They are the motions in which all primitive cells are alike. A group that no crystal can have, such as
+    that of a chain with a five-fold axis, has no labels.
+    """
+    small = primitive(crystal)
+    group = space_group(small)
+    tables = (_characters(small, group.rotations, boxed(small, section)) for section in SECTIONS)
+    symbol, characters = next(filter(None, tables), (None, {}))
+    twins = np.unique(centrings(space_group(crystal)).atom_maps.min(axis=0), return_inverse=True)[1]
+    repeated = np.kron(np.eye(len(small.numbers))[twins], np.eye(3)) * np.sqrt(
+        len(small.numbers) / len(twins)
+    )
+    # Dividing by Σχ² and not by the order serves the pairs of complex representations too.
+    return symbol, {
+        label: repeated @ range_of(on_atoms(group, row[0] * row / (row @ row)))
+        for label, row in characters.items()
+    }

@@ -1,0 +1,131 @@
+"""The ways in which a structure can move: its atoms, and a strain of its lattice."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import expm, expm_frechet, orth
+
+from wpar.fock.derivatives import Derivatives
+from wpar.machine.arrays import Array, hermitian_function
+from wpar.model.crystal import Crystal
+from wpar.model.symmetry import SpaceGroup
+
+VOIGT = {1: ((0, 0),), 2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}
+
+
+def periodic_axes(crystal: Crystal) -> Array:
+    """Orthonormal rows that span the lattice: Cartesian axes where those do, else from the first row on."""
+    within = np.flatnonzero(np.abs(crystal.lattice).max(axis=0) > 1e-9)
+    if len(within) == crystal.dimension:
+        return np.eye(3)[within]
+    axes, triangle = np.linalg.qr(crystal.lattice.T)
+    return (axes * np.sign(triangle.diagonal())).T
+
+
+def unit_strains(crystal: Crystal) -> Array:
+    """The lattice's 1, 3 or 6 symmetric strains (n, 3, 3), orthonormal and in Voigt's order."""
+    axes = periodic_axes(crystal)
+    halves = np.array([np.outer(axes[i], axes[j]) for i, j in VOIGT[crystal.dimension]])
+    strains = halves + halves.swapaxes(1, 2)
+    return strains / np.linalg.norm(strains, axis=(1, 2), keepdims=True)
+
+
+def on_strains(group: SpaceGroup, strains: Array) -> Array:
+    """Each operation as a matrix on the coefficients of the `unit_strains`."""
+    rotations = group.rotations[:, None]
+    return np.einsum("mij,snij->smn", strains, rotations @ strains @ rotations.swapaxes(2, 3))
+
+
+def on_atoms(group: SpaceGroup, weights: Array) -> Array:
+    """The sum of the operations, with these weights, as a matrix (3N, 3N) on the atoms' displacements."""
+    atoms = group.atom_maps.shape[1]
+    blocks = np.zeros((atoms, atoms, 3, 3))
+    for weight, rotation, images in zip(weights, group.rotations, group.atom_maps, strict=True):
+        blocks[images, np.arange(atoms)] += weight * rotation
+    return as_matrix(blocks)
+
+
+def as_matrix(blocks: Array) -> Array:
+    """From (N, N, 3, 3) to (3N, 3N)."""
+    return blocks.swapaxes(1, 2).reshape(3 * len(blocks), -1)
+
+
+def rigid_motions(crystal: Crystal) -> Array:
+    """Orthonormal columns (3N, 3 or 4) that cost no energy: translations, and a chain's turn on its axis."""
+    motions = np.tile(np.eye(3), (len(crystal.numbers), 1))
+    if crystal.dimension == 1:
+        turn = np.cross(periodic_axes(crystal)[0], crystal.positions - crystal.positions.mean(axis=0))
+        motions = np.column_stack([motions, turn.ravel()])
+    return orth(motions, 1e-6)
+
+
+def range_of(projector: Array) -> Array:
+    """Orthonormal columns."""
+    values, vectors = np.linalg.eigh(projector)
+    return vectors[:, values > 0.5]
+
+
+def deformed(crystal: Crystal, deformation: Array) -> Crystal:
+    """With r → r @ deformation for the lattice and the atoms."""
+    return replace(crystal, lattice=crystal.lattice @ deformation, positions=crystal.positions @ deformation)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """The free motions that keep the symmetry. An atom is at (r + u) exp(ε); u and ε are linear in them.
+
+    The exponential makes the volume depend on the trace of ε alone.
+    """
+
+    origin: Crystal
+    moves: Array  # (3N, m), orthonormal: u = moves @ x[:m]
+    strains: Array  # (n, 3, 3), orthonormal: ε = x[m:] @ strains
+
+    @staticmethod
+    def of(crystal: Crystal, group: SpaceGroup, held: Array, cell: bool, volume: bool) -> "Coordinates":
+        """`held` marks the atoms that stay; `cell` and `volume` say whether those may change.
+
+        Ghosts stay, and with no atom held so does the centroid of the others: it would drift to them.
+        """
+        group = group.subgroup((held[group.atom_maps] == held).all(axis=1))
+        mobile = np.repeat(~(held | crystal.ghosts), 3)
+        free = np.diag(mobile.astype(float))
+        if not held[~crystal.ghosts].any():
+            shifts = np.tile(np.eye(3), (len(held), 1)) * mobile[:, None]
+            free -= 3 * shifts @ shifts.T / mobile.sum()
+        moves = range_of(free @ on_atoms(group, np.full(len(group), 1 / len(group))))
+        units = unit_strains(crystal)
+        traces = np.trace(units, axis1=1, axis2=2)
+        kept = on_strains(group, units).mean(axis=0) - (not volume) * np.outer(traces, traces) / traces.sum()
+        return Coordinates(crystal, moves, np.tensordot(range_of(cell * kept).T, units, 1))
+
+    @property
+    def size(self) -> int:
+        return self.moves.shape[1] + len(self.strains)
+
+    def parts(self, vector: Array) -> tuple[Array, Array]:
+        """A vector of coordinates, or a gradient, as a row for each atom and a 3×3 tensor."""
+        count = self.moves.shape[1]
+        return (self.moves @ vector[:count]).reshape(-1, 3), np.tensordot(vector[count:], self.strains, 1)
+
+    def _joined(self, rows: Array, tensor: Array) -> Array:
+        return np.concatenate([rows.ravel() @ self.moves, np.tensordot(self.strains, tensor, 2)])
+
+    def _logarithm(self, crystal: Crystal) -> Array:
+        change = np.linalg.pinv(self.origin.lattice) @ (crystal.lattice - self.origin.lattice)
+        return hermitian_function(0.5 * (change + change.T), np.log1p)
+
+    def crystal(self, vector: Array) -> Crystal:
+        moves, strain = self.parts(vector)
+        return deformed(replace(self.origin, positions=self.origin.positions + moves), expm(strain))
+
+    def vector(self, crystal: Crystal) -> Array:
+        strain = self._logarithm(crystal)
+        return self._joined(crystal.positions @ expm(-strain) - self.origin.positions, strain)
+
+    def gradient(self, crystal: Crystal, derivatives: Derivatives, pressure: float) -> Array:
+        """Of the enthalpy E + pV."""
+        strain = self._logarithm(crystal)
+        tension = derivatives.strain + pressure * crystal.measure * np.eye(3)
+        deformation, by_strain = expm_frechet(strain, expm(-strain) @ tension)
+        return self._joined(derivatives.gradient @ deformation, by_strain)

@@ -1,0 +1,97 @@
+"""What a workflow keeps of each geometry, and of the input that its folder belongs to."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from wpar.errors import InputError
+from wpar.fock.derivatives import Derivatives
+from wpar.machine.arrays import Array
+from wpar.model.problem import Problem
+from wpar.output.files import NewerFormatError, read_json, write_json
+from wpar.output.records import Record, frozen, plain, problem_from_record, problem_record
+from wpar.scf.state import Stage
+from wpar.scf.step import Surface
+
+FORMAT_VERSION = 1
+POINT, OWNER = "point.json", "owner.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A solved geometry, in atomic units."""
+
+    problem: Problem
+    energy: float
+    derivatives: Derivatives
+    dipole: Array | None
+    surface: Surface
+    chose_surface: bool  # or else it took that of another geometry
+    stages: tuple[Stage, ...]  # the smaller meshes on the way to the surface; energies from that on its own
+    cycles: int
+    seconds: float = 0.0
+
+
+def write_point(folder: Path, point: Point) -> None:
+    record = {
+        "format_version": FORMAT_VERSION,
+        "energy_hartree": point.energy,
+        "forces_hartree_per_bohr": -point.derivatives.gradient,
+        "strain_derivative_hartree": point.derivatives.strain,
+        "dipole_au": point.dipole,
+        "surface": asdict(point.surface),
+        "chose_surface": point.chose_surface,
+        "stages": [asdict(stage) for stage in point.stages],
+        "cycles": point.cycles,
+        "time_s": point.seconds,
+        "input": problem_record(point.problem),
+    }
+    write_json(folder / POINT, plain(record))
+
+
+def stored_point(folder: Path) -> Point | None:
+    """Unless it is missing or damaged."""
+    try:
+        record = read_json(folder / POINT, FORMAT_VERSION)
+        return Point(
+            problem_from_record(record["input"]),
+            record["energy_hartree"],
+            Derivatives(
+                -np.array(record["forces_hartree_per_bohr"]), np.array(record["strain_derivative_hartree"])
+            ),
+            None if record["dipole_au"] is None else np.array(record["dipole_au"]),
+            Surface(**frozen(record["surface"])),
+            record["chose_surface"],
+            tuple(Stage(**frozen(stage)) for stage in record["stages"]),
+            record["cycles"],
+            record["time_s"],
+        )
+    except NewerFormatError:
+        raise
+    except (InputError, KeyError, TypeError, ValueError, AttributeError):
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Owner:
+    """With other `choices`, the command could not use the geometries that it has solved."""
+
+    command: str
+    choices: Record
+    problem: Problem
+
+
+def write_owner(folder: Path, owner: Owner) -> None:
+    record = {"command": owner.command, "choices": owner.choices, "input": problem_record(owner.problem)}
+    write_json(folder / OWNER, {"format_version": FORMAT_VERSION} | record)
+
+
+def stored_owner(folder: Path) -> Owner | None:
+    if not (folder / OWNER).exists():
+        return None
+    record = read_json(folder / OWNER, FORMAT_VERSION)
+    try:
+        return Owner(record["command"], dict(record["choices"]), problem_from_record(record["input"]))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{folder / OWNER} is damaged, or was not written by wpar") from error

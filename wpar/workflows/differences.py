@@ -1,0 +1,166 @@
+"""Independent geometries around one structure, whole or as the tasks of a SLURM array."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wpar.analysis.motions import Coordinates
+from wpar.analysis.polarization import displacements
+from wpar.errors import InputError
+from wpar.machine.arrays import Array
+from wpar.model.crystal import Crystal
+from wpar.model.mesh import Mesh
+from wpar.model.problem import Problem
+from wpar.model.symmetry import SpaceGroup, space_group
+from wpar.model.units import ANGSTROM_PER_BOHR
+from wpar.output.points import Owner, Point
+from wpar.output.structures import symbols_of
+from wpar.output.summaries import STRESS_UNITS
+from wpar.workflows.geometries import Geometries, Geometry
+from wpar.workflows.relax import (
+    FROM_DECK,
+    Choices,
+    checked_pressure,
+    descend,
+    force_tolerance,
+    strain_tolerance,
+)
+from wpar.workflows.request import Request
+from wpar.workflows.scan import REFERENCE
+
+# What a cycle leaves undone grows with the displacement, so it would not cancel as the mesh's error does.
+CYCLE_ACCURACY = 1e-6
+LICENCE = 3.0  # times the tolerances of a relaxation, before a structure counts as not relaxed
+
+
+def group_in_use(problem: Problem) -> SpaceGroup:
+    group, mesh = space_group(problem.crystal), problem.settings.mesh
+    if not problem.settings.symmetry:
+        return group.trivial()
+    return group if mesh is None else group.subgroup(group.preserves(Mesh(mesh)))
+
+
+def moves_of(group: SpaceGroup, atoms: Array, length: float) -> list[tuple[int, Array]]:
+    """Those that central differences need for the marked atoms."""
+    return [(atom, move) for atom, move in displacements(group, length) if atoms[atom]]
+
+
+def displaced(crystal: Crystal, atom: int, move: Array) -> tuple[str, Crystal]:
+    """With its name. Not compacted again: every atom stays in its cell, so the undisplaced orbitals fit."""
+    positions = crystal.positions.copy()
+    positions[atom] += move
+    vector = "".join(f"{x:+.4f}" for x in (move * ANGSTROM_PER_BOHR).round(4) + 0.0)
+    return f"{symbols_of(crystal)[atom]}{atom + 1}{vector}", replace(crystal, positions=positions)
+
+
+def preparation(request: Request, relax: Any, pressure: Any, *obeyed: str) -> tuple[Choices | None, float]:
+    """The relaxation that comes first, if any, and the pressure in GPa at which the structure is meant.
+
+    `relax` is a truth value, or the options of the relaxation. `obeyed` are the command's own choices.
+    """
+    task = request.task
+    task.only("relax_first", "pressure_gpa", *(FROM_DECK.values() if task.relax_first else ()), *obeyed)
+    pressure = task.pressure_gpa if pressure is None else pressure
+    if not isinstance(relax, Mapping) and not (task.relax_first if relax is None else relax):
+        return None, checked_pressure(pressure or 0.0, request.problem.crystal)
+    given = relax if isinstance(relax, Mapping) else {}
+    if unknown := given.keys() - Choices.__dataclass_fields__.keys():
+        raise InputError(f"relax takes {', '.join(Choices.__dataclass_fields__)}, not {min(unknown)}")
+    choices = Choices.of(request, {"pressure": pressure, **given})
+    return choices, choices.pressure
+
+
+def unrelaxed(point: Point, pressure: float, cells: int = 1) -> list[str]:
+    """Warnings of forces, or of a stress other than the `pressure` in GPa, in a supercell of `cells`."""
+    crystal, surface = point.problem.crystal, point.surface
+    free = Coordinates.of(crystal, space_group(crystal).trivial(), crystal.ghosts, True, True)
+    unit, most = STRESS_UNITS[crystal.dimension], LICENCE * force_tolerance(point.problem.settings.accuracy)
+    rows, tensor = free.parts(free.gradient(crystal, point.derivatives, pressure / unit.per_atomic_unit))
+    found = []
+    if (force := np.linalg.norm(rows, axis=1).max()) > most + (surface.force_error or 0):
+        found.append(
+            f"the structure is not relaxed: there are forces of up to {force:.1e} hartree/bohr. "
+            "Run `wpar relax` first, or give --relax."
+        )
+    if (strain := np.abs(tensor).max()) > strain_tolerance(crystal, most) * cells**0.5 + (
+        surface.strain_error or 0
+    ):
+        expected = f"{pressure:g} GPa" if pressure else "zero"
+        stress = f"{strain / crystal.measure * unit.per_atomic_unit:.3g} {unit.name}"
+        found.append(
+            f"the cell is not relaxed: its stress is {stress} from {expected}. "
+            "The results are those of the cell as it is."
+        )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Its folder in the store, the unchanged structure, and the others by name."""
+
+    folder: str
+    problem: Problem
+    changed: Sequence[tuple[str, Crystal]]
+    dipole: bool = False
+
+
+def solve_plan(
+    command: str,
+    products: Sequence[str],
+    request: Request,
+    relaxation: Choices | None,
+    planned: Callable[[Problem], Plan],
+    geometries: Geometries,
+) -> tuple[Point, list[Point]] | None:
+    """The unchanged and the changed points, or None in an array while some are missing. Collective.
+
+    In an array, one task solves the unchanged structure while the others wait. Each geometry starts from
+    that one's functions, so it does the same arithmetic as in a single job.
+    """
+    ranks, log, again, task = geometries.ranks, geometries.log, geometries.fresh, geometries.task
+    owner = Owner(command, {"relax": relaxation and relaxation.defining}, request.problem)
+    with geometries.claimed(owner, products) as problem:
+        plan = planned(problem)
+        log.note(
+            f"\n{len(plan.changed)} geometries, which --array=0-{len(plan.changed) - 1} would share. "
+            f"Their logs are in {geometries.folder(plan.folder)}."
+        )
+        if relaxation is not None:
+            relaxed = descend(replace(request, problem=problem), geometries.within("relax"), relaxation)
+            plan = planned(replace(problem, crystal=relaxed.problem.crystal))
+        start, count = f"{plan.folder}/{REFERENCE}", len(plan.changed)
+        first = Geometry(start, plan.problem, dipole=plan.dipole)
+        reference = ranks.on_root(partial(geometries.done, first)) or geometries.solve(first)
+    log.note(f"All have the mesh {Mesh(reference.surface.mesh)}.")
+    accuracy = min(plan.problem.settings.accuracy, CYCLE_ACCURACY)
+    common = replace(first, start=start, surface=reference.surface, cycle_accuracy=accuracy, keep=False)
+    jobs = [
+        replace(common, name=f"{plan.folder}/{name}", problem=replace(plan.problem, crystal=crystal))
+        for name, crystal in plan.changed
+    ]
+    if task == count and ranks.on_root(lambda: os.environ.get("SLURM_ARRAY_TASK_MIN", "1") != "0"):
+        task = 0  # so that --array=1-N covers them too
+    for index, job in enumerate(jobs):
+        if task in (None, index):
+            old = None if again else ranks.on_root(partial(geometries.done, job))
+            point = old or geometries.solve(job)
+            work = "done before" if old else f"{point.cycles} cycles, {point.seconds:.1f} s"
+            log.note(f"{index:5d} {plan.changed[index][0]:<28}{point.energy:19.10f} hartree ({work})")
+    found = ranks.on_root(lambda: list(map(geometries.done, jobs)))
+    if missing := [str(index) for index, point in enumerate(found) if point is None]:
+        log.note(f"Not done yet: --array={','.join(missing)}. The last task to finish writes {products[0]}.")
+        return None
+    return reference, [point for point in found if point is not None]
+
+
+def conclude(geometries: Geometries, report: str, warnings: Sequence[str], *written: Path) -> None:
+    geometries.log.note(report)
+    for warning in warnings:
+        geometries.log.warn(warning)
+    if geometries.lasting:
+        geometries.log.note(f"{'Written':<22}{', '.join(map(str, written))}")

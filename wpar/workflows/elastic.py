@@ -1,0 +1,147 @@
+"""The stiffness tensor from the stresses of strained cells.
+
+The atoms are not relaxed in each. To first order they move by the force constants' answer to the forces
+that the strain makes, so all geometries are independent and no optimiser's tolerance enters.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from wpar.analysis import elasticity
+from wpar.analysis.motions import VOIGT, deformed, periodic_axes, unit_strains
+from wpar.machine.arrays import Array
+from wpar.model.problem import Problem
+from wpar.model.units import ANGSTROM_PER_BOHR
+from wpar.output.points import Point
+from wpar.output.summaries import STRESS_UNITS, Elasticity, write_summary
+from wpar.workflows import differences
+from wpar.workflows.geometries import Geometries
+from wpar.workflows.request import Request, number
+
+SUMMARY = "elastic.json"
+BOHR_PER_STRAIN = 0.01 / ANGSTROM_PER_BOHR / 0.005  # the displacements grow with the strain
+
+
+@dataclass(frozen=True, eq=False)
+class _Changes:
+    problem: Problem
+    size: float
+    clamped: bool
+
+    @cached_property
+    def yielding(self) -> Array:
+        group = differences.group_in_use(self.problem)
+        return elasticity.yielding_atoms(self.problem.crystal, group) & (not self.clamped)
+
+    @cached_property
+    def moves(self) -> list[tuple[int, Array]]:
+        return differences.moves_of(
+            differences.group_in_use(self.problem), self.yielding, self.size * BOHR_PER_STRAIN
+        )
+
+    @cached_property
+    def strains(self) -> dict[str, Array]:
+        crystal = self.problem.crystal
+        units = unit_strains(crystal) / elasticity.voigt_norms(crystal.dimension)[:, None, None]
+        return {
+            f"strain{index + 1}{sign * self.size:+g}": sign * self.size * units[index]
+            for index, sign in elasticity.needed_strains(crystal, differences.group_in_use(self.problem))
+        }
+
+    def plan(self) -> differences.Plan:
+        crystal = self.problem.crystal
+        changed = [(name, deformed(crystal, np.eye(3) + strain)) for name, strain in self.strains.items()]
+        changed += [differences.displaced(crystal, atom, move) for atom, move in self.moves]
+        return differences.Plan("cell", self.problem, changed)
+
+
+def _summary(changes: _Changes, reference: Point, points: list[Point], pressure: float) -> Elasticity:
+    crystal, group, count = (
+        changes.problem.crystal,
+        differences.group_in_use(changes.problem),
+        len(changes.strains),
+    )
+    strained = [(point.problem.crystal, point.derivatives) for point in points[:count]]
+    clamped, pulls = elasticity.strain_response(crystal, group, list(changes.strains.values()), strained)
+    stiffness, held = clamped, True
+    if changes.moves:
+        gradients = [point.derivatives.gradient for point in points[count:]]
+        constants = elasticity.force_constants(group, changes.moves, gradients)
+        loss, held = elasticity.softening(crystal, changes.yielding, constants, pulls)
+        stiffness = clamped - loss
+    unit, norms = STRESS_UNITS[crystal.dimension], elasticity.voigt_norms(crystal.dimension)
+    stable = held and bool(np.linalg.eigvalsh(stiffness)[0] > 0)
+    moduli = elasticity.averages(stiffness * unit.per_atomic_unit, crystal.dimension) if stable else {}
+    poisson, warnings = moduli.pop("poisson", None), differences.unrelaxed(reference, pressure)
+    own: dict[str, Any] = {
+        f"{name}_{unit.key}": (
+            (matrix * unit.per_atomic_unit / np.outer(norms, norms)).round(8) + 0.0
+        ).tolist()
+        for name, matrix in (("stiffness", stiffness), ("clamped_stiffness", clamped))
+    }
+    own[f"moduli_{unit.key}"] = moduli or None
+    cause = "a strain" if held else "a motion of the atoms that a strain sets off"
+    return Elasticity(
+        **own,
+        poisson_ratio=poisson,
+        clamped=changes.clamped,
+        stable=stable,
+        relaxed=not warnings,
+        warnings=warnings
+        + [f"the structure is unstable: {cause} lowers its energy. It has no moduli."] * (not stable),
+        axes=(periodic_axes(crystal) + 0.0).tolist(),
+        strain=changes.size,
+        mesh=list(reference.surface.mesh),
+    )
+
+
+def _report(summary: Elasticity, dimension: int) -> str:
+    unit, names = STRESS_UNITS[dimension], ["xyz"[i] + "xyz"[j] for i, j in VOIGT[dimension]]
+    lines = ["", f"Stiffness/{unit.name}, with {'clamped' if summary.clamped else 'relaxed'} atoms"]
+    if not np.allclose(summary.axes, np.eye(3)[:dimension]):
+        lines += [
+            f"  {name} is along {np.round(axis, 4).tolist()}"
+            for name, axis in zip("xyz", summary.axes, strict=False)
+        ]
+    lines.append(" " * 4 + "".join(f"{name:>11}" for name in names))
+    for name, row in zip(names, getattr(summary, f"stiffness_{unit.key}"), strict=True):
+        lines.append(f"{name:>4}" + "".join(f"{round(x, 2) + 0.0:11.2f}" for x in row))
+    lines.append("")
+    moduli = getattr(summary, f"moduli_{unit.key}") or {}
+    for key, name in (("bulk", "Bulk modulus"), ("shear", "Shear modulus"), ("young", "Young's modulus")):
+        if key in moduli:
+            bounds = [
+                f"{moduli[f'{key}_{end}']:.4g}" for end in ("reuss", "voigt") if f"{key}_{end}" in moduli
+            ]
+            between = " (Reuss {}, Voigt {})".format(*bounds) if bounds else ""
+            lines.append(f"{name:<22}{moduli[key]:.4g} {unit.name}{between}")
+    if summary.poisson_ratio is not None:
+        lines.append("Poisson's ratio".ljust(22) + f"{summary.poisson_ratio:.3f}")
+    return "\n".join(lines)
+
+
+def elastic(
+    request: Request, geometries: Geometries, relax: Any = None, pressure: Any = None, **given: Any
+) -> Elasticity | None:
+    """Collective. `given` are strain and clamped. None in an array that is not complete yet."""
+    relaxation, pressure = differences.preparation(request, relax, pressure, "clamped")
+    options, path = request.options(given, clamped="clamped"), geometries.directory / SUMMARY
+    size = number("--strain", options.get("strain", 0.005), 5e-4, 0.03)
+
+    def changes(problem: Problem) -> _Changes:
+        return _Changes(problem, size, bool(options["clamped"]))
+
+    solved = differences.solve_plan(
+        "elastic", [SUMMARY], request, relaxation, lambda p: changes(p).plan(), geometries
+    )
+    if solved is None:
+        return None
+    summary = geometries.ranks.on_root(lambda: _summary(changes(solved[0].problem), *solved, pressure))
+    geometries.ranks.on_root(lambda: write_summary(path, summary))
+    differences.conclude(
+        geometries, _report(summary, request.problem.crystal.dimension), summary.warnings, path
+    )
+    return summary

@@ -1,0 +1,242 @@
+"""The folder of a workflow that solves many geometries of one crystal. Each of them resumes by itself."""
+
+import math
+import shutil
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from wpar import __version__
+from wpar.analysis import polarization
+from wpar.errors import ConvergenceError, InputError, Stopped
+from wpar.machine.ranks import Ranks
+from wpar.machine.runtime import one_thread
+from wpar.machine.stopping import Stop, listening, slurm_deadline
+from wpar.model.problem import Problem
+from wpar.output import checkpoint as checkpoints
+from wpar.output.checkpoint import Checkpoint
+from wpar.output.describe import describe
+from wpar.output.files import writing
+from wpar.output.lock import LockedError, locked, make_folder
+from wpar.output.log import LOG, Log
+from wpar.output.points import POINT, Owner, Point, stored_owner, stored_point, write_owner, write_point
+from wpar.scf.projectors import Guess
+from wpar.scf.state import Stage, State
+from wpar.scf.step import Surface, geometry_step
+from wpar.scf.system import System
+from wpar.workflows.restart import carried_over, changed_settings, differences, following
+
+STORE = "geometries.wpar"
+WORK_PER_CHECKPOINT = 20  # a cycle is saved once the work since the last one took so many times its writing
+
+
+def _same(stored: Problem, asked: Problem) -> bool:
+    return not differences(stored, asked) and not changed_settings(stored.settings, asked.settings)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """One to be solved. Without a `surface` it chooses its own mesh."""
+
+    name: str
+    problem: Problem
+    start: str | None = None  # the geometry from whose functions it starts
+    surface: Surface | None = None
+    stages: tuple[Stage, ...] | None = None  # if `start` is the same structure: grow on from its mesh
+    cycle_accuracy: float | None = None
+    dipole: bool = False
+    keep: bool = True  # its functions, to be a start in turn
+
+
+class Geometries:
+    """All methods but `done` and `forget` are collective. Only rank 0 reads or writes the small files."""
+
+    def __init__(
+        self, directory: Path, ranks: Ranks, log: Log, fresh: bool = False, lasting: bool = True
+    ) -> None:
+        self.directory, self.ranks, self.log, self.fresh = directory, ranks, log, fresh
+        self.lasting = lasting  # or else the folder is a temporary one, which needs no checkpoints
+        self.task: int | None = None  # of a SLURM array, whose tasks share the folder
+        self._kept: dict[str, Checkpoint] = {}
+
+    @classmethod
+    @contextmanager
+    def opened(
+        cls,
+        directory: Path,
+        ranks: Ranks,
+        stop: Stop,
+        fresh: bool,
+        verbose: bool = True,
+        lasting: bool = True,
+    ) -> Iterator["Geometries"]:
+        with ranks.failing_together(), one_thread(), ExitStack() as stack:
+            if lasting:
+                stack.enter_context(listening())
+            stop = replace(stop, job=slurm_deadline()) if ranks.rank == 0 else stop
+            try:
+                yield cls(
+                    ranks.agreed(directory),
+                    ranks,
+                    Log(verbose and ranks.rank == 0, stop=stop),
+                    fresh,
+                    lasting,
+                )
+            except Stopped as stopped:
+                reason = next(filter(None, ranks.gather(stop.reason())), "asked to")
+                advice = "The same command resumes" if lasting else "Nothing was saved"
+                raise Stopped(f"{stopped} ({reason}). {advice}") from None
+
+    def within(self, name: str) -> "Geometries":
+        """For another workflow that is a part of this one."""
+        log = Log(self.log.verbose, stop=self.log.stop)
+        return type(self)(self.directory / name, self.ranks, log, self.fresh, self.lasting)
+
+    def folder(self, name: str) -> Path:
+        return self.directory / STORE / name
+
+    @contextmanager
+    def _holding(self, folder: Path) -> Iterator[bool]:
+        """Yields whether the file system has locks. A task of an array waits for its turn."""
+        with ExitStack() as held:
+            while True:
+                try:
+                    has_locks = self.ranks.on_root(lambda: held.enter_context(locked(folder)))
+                    break
+                except LockedError:
+                    if self.task is None:
+                        raise
+                self.ranks.pause("wait for another task", self.log)
+            yield has_locks
+
+    @contextmanager
+    def claimed(self, asked: Owner, products: Sequence[str]) -> Iterator[Problem]:
+        """Hold the folder, and remove the `products` of an earlier command. Yields the problem with the one
+        basis of all geometries. Afterwards `fresh` says whether the folder has been emptied."""
+        with self._holding(self.directory):
+            earlier = self.ranks.on_root(lambda: self._earlier(asked))
+            problem, lines = asked.problem, [f"Going on with what {self.directory} holds."]
+            if earlier is None:
+                problem, lines = self._settled(problem)
+            else:
+                problem = following(problem, earlier.problem)
+            self.fresh = self.fresh and earlier is None
+            self.ranks.on_root(lambda: self._take_over(replace(asked, problem=problem), products))
+            self.log.path = self.directory / LOG if self.ranks.rank == 0 else None
+            ranks = "1 rank" if self.ranks.size == 1 else f"{self.ranks.size} ranks"
+            heading = f"wpar {__version__} {asked.command} on {ranks}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
+            self.log.note("\n".join([heading, *lines]))
+            yield replace(problem, cutoff=None, remarks=(), settled=True)
+
+    def _earlier(self, asked: Owner) -> Owner | None:
+        """The folder's owner if it is this calculation. In an array, --fresh must spare the other tasks."""
+        if self.fresh and self.task is None or (owner := stored_owner(self.folder(""))) is None:
+            return None
+        unlike = [f"it is the folder of `wpar {owner.command}`"] * (owner.command != asked.command) or [
+            f"{name} differs ({owner.choices.get(name)} there, {value} here)"
+            for name, value in asked.choices.items()
+            if owner.choices.get(name) != value
+        ]
+        unlike += differences(owner.problem, following(asked.problem, owner.problem))
+        if unlike and not self.fresh:
+            raise InputError(
+                f"{self.directory} holds another calculation: {'; '.join(unlike)}. "
+                "Choose another --out, or discard it with --fresh"
+            )
+        return None if unlike else owner
+
+    def _settled(self, problem: Problem) -> tuple[Problem, list[str]]:
+        system = System.of(problem, self.ranks, self.log)
+        return system.problem, describe(system, self.ranks)
+
+    def _take_over(self, owner: Owner, products: Sequence[str]) -> None:
+        store, waste = self.folder(""), self.directory / f"{STORE}.discarded"
+        with writing(self.directory):
+            for name in products:
+                (self.directory / name).unlink(missing_ok=True)
+            shutil.rmtree(waste, ignore_errors=True)
+            if self.fresh and store.exists():  # renamed first, so that a kill cannot leave half of it in use
+                store.rename(waste)
+                shutil.rmtree(waste, ignore_errors=True)
+        make_folder(store)
+        write_owner(store, owner)
+
+    def done(self, job: Geometry) -> Point | None:
+        """The stored point, if it is the answer to this very question."""
+        point = stored_point(self.folder(job.name))
+        if point is None or not _same(point.problem, job.problem) or (job.dipole and point.dipole is None):
+            return None
+        return point if job.surface in (None, point.surface) else None
+
+    def forget(self, name: str) -> None:
+        """Drop a geometry's functions, which are large."""
+        self._kept.pop(name, None)
+        if self.ranks.rank == 0:
+            checkpoints.discard(self.folder(name))
+
+    def solve(self, job: Geometry) -> Point:
+        folder, began = self.folder(job.name), time.perf_counter()
+        self.ranks.pause("set-up of a geometry", self.log)
+        with self._holding(folder) as has_locks:
+            self.ranks.on_root(lambda: (folder / POINT).unlink(missing_ok=True))
+            try:
+                point = self._compute(job, has_locks)
+            except (ConvergenceError, InputError) as error:
+                raise type(error)(f"in {folder}: {error}") from error
+            point = replace(point, seconds=self.ranks.agreed(round(time.perf_counter() - began, 3)))
+            self.ranks.on_root(lambda: write_point(folder, point))
+            if not job.keep:
+                self.forget(job.name)
+        return point
+
+    def _functions(self, name: str) -> Checkpoint | None:
+        if name in self._kept or not self.lasting:
+            return self._kept.get(name)
+        return checkpoints.read_newest(self.folder(name), self.ranks)[0]
+
+    def _start(self, job: Geometry) -> State | Guess | None:
+        own, surface = self._functions(job.name), job.surface
+        if (
+            own
+            and _same(own.problem, job.problem)
+            and (not surface or own.state.mesh.divisions == surface.mesh)
+        ):
+            return own.state
+        if job.start is None or (other := self._functions(job.start)) is None:
+            return None
+        if job.stages is None:
+            return carried_over(other.state, other.problem, job.problem, self.ranks)
+        stages = tuple(replace(stage, energy=stage.energy + other.state.energy) for stage in job.stages)
+        return replace(other.state, stages=stages, screening={})
+
+    def _compute(self, job: Geometry, has_locks: bool) -> Point:
+        folder, problem, ranks = self.folder(job.name), job.problem, self.ranks
+        log = Log(False, folder / LOG if ranks.rank == 0 else None, self.log.stop)
+        ranks.on_root(lambda: checkpoints.tidy(folder, []))
+        writer, due = checkpoints.Writer(folder, ranks, log, has_locks), 0.0 if self.lasting else math.inf
+
+        def each_cycle(state: State) -> None:
+            nonlocal due
+            began = time.monotonic()
+            if ranks.any(began >= due or (self.lasting and log.stop_requested())):
+                with log.stage("checkpoints"):
+                    writer.write(Checkpoint(problem, state))
+                due = time.monotonic() + WORK_PER_CHECKPOINT * (time.monotonic() - began)
+            log.cycle(str(state.mesh), state.cycle, state.energy, state.residual)
+
+        options = {"each_cycle": each_cycle, "centres": job.dipole, "cycle_accuracy": job.cycle_accuracy}
+        step = geometry_step(problem, ranks, log, self._start(job), job.surface, **options)  # type: ignore[arg-type]
+        state = step.state
+        log.cycle(str(state.mesh), state.cycle, state.energy, state.residual)
+        if job.keep:
+            self._kept[job.name] = Checkpoint(problem, state)
+            if self.lasting:
+                writer.write(self._kept[job.name])
+        log.note("\n".join(["", "Wall time/s", *(f"  {k:<26}{t:9.2f}" for k, t in log.timings.items())]))
+        dipole = None if step.centres is None else polarization.dipole(problem.crystal, step.centres)
+        stages = tuple(replace(stage, energy=stage.energy - state.energy) for stage in state.stages)
+        return Point(
+            problem, step.energy, step.derivatives, dipole, step.surface, not job.surface, stages, step.cycles
+        )
