@@ -10,7 +10,7 @@ from geometries import difference, slope, symmetric_move
 from running import mpirun
 
 from wpar.fock.xc.functional import functional
-from wpar.fock.xc.term import ExchangeCorrelation
+from wpar.fock.xc.term import RESPONSE, ExchangeCorrelation
 from wpar.model.basis import Shell
 from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh
@@ -97,11 +97,33 @@ def test_refined_derivatives_are_those_of_the_refined_energy():
     move = symmetric_move(context.crystal, context.group)
     expected = difference(energy, context.crystal, move, 1e-3)
     shift, _, found, in_force, in_strain = term.refine(densities, (3e-7, 3e-6))
+    coarse = term.derivatives(densities)
+    assert abs(slope(found, move) - expected) < 1e-6 < abs(slope(coarse, move) - expected)
     assert shift == pytest.approx(term.refine(densities).shift, abs=1e-12)
-    assert in_force < 3e-7 and in_strain < 3e-6
-    assert (
-        abs(slope(found, move) - expected) < 1e-6 < abs(slope(term.derivatives(densities), move) - expected)
-    )
+    change = (found + coarse * -1.0).whole(context.group, context.ranks)
+    assert 0 < in_force - RESPONSE * np.abs(change.gradient).max() < 3e-7
+    assert 0 < in_strain - RESPONSE * np.abs(change.strain).max() < 3e-6
+
+
+def test_forces_make_the_cycles_grid_as_fine_as_their_goal_needs():
+    plain, context, densities = set_up("chain", "m06l", 1)
+    limit, errors = plain.refine(densities, (3e-6, 1.0)).derivatives, []
+    for goal in (1.0, 2e-5):
+        term = ExchangeCorrelation(context, functional("m06l"), (goal, 1.0))
+        assert (term(densities)[0] == plain(densities)[0]) == (goal == 1.0)
+        error = (term.derivatives(densities) + limit * -1.0).whole(context.group, context.ranks)
+        errors.append(np.abs(error.gradient).max())
+    # The goal bounds the change to the next grid, and the later ones add a part of that.
+    assert errors[1] < 1.5 * 2e-5 and errors[0] > 1e-4
+
+
+def test_the_levels_of_one_geometry_serve_the_next_in_one_pass():
+    first, context, densities = set_up("chain", "pbe", 1, accuracy=1e-4)
+    expected = first.refine(densities, (1e-5, 1e-4))
+    found = ExchangeCorrelation(context, functional("pbe"), levels=first.levels).refine(densities)
+    assert first.levels[1] > 0 and found.shift == pytest.approx(expected.shift, abs=3e-5)
+    change = (found.derivatives + expected.derivatives * -1.0).whole(context.group, context.ranks)
+    assert np.abs(change.gradient).max() < 1e-5 and np.abs(change.strain).max() < 1e-4
 
 
 def test_symmetry_changes_nothing():

@@ -15,13 +15,17 @@ from wpar.fock.xc.differentiator import Differentiator
 from wpar.fock.xc.functional import Functional
 from wpar.fock.xc.grid import Grid
 from wpar.fock.xc.integrator import Integrator, Lot
-from wpar.fock.xc.quadrature import Resolution, cycle_resolution, finer_resolutions
+from wpar.fock.xc.quadrature import cycle_resolution, finer_resolutions
 from wpar.machine.arrays import Array
 from wpar.model.pair_blocks import PairBlocks
 
 REFINING, DIFFERENTIATING = "grid refinement", "exchange-correlation forces"
 GRID_SHARE = 0.3  # of the accuracy, for the grid's estimated error
 FASTEST_GAIN = 5.0  # a refinement that seems to gain more than this factor may be a coincidence
+# Forces feel the cycles' grid through the density, by this share of what finer grids change at fixed density.
+# It was 0.1 to 0.25 for GGAs and their hybrids, and 0.2 to 1.7 for SCAN and M06.
+RESPONSE, RESPONSE_WITH_TAU = 0.25, 1.0
+PROVEN_ACCURACY = 1e-5  # down to it, the moderate grid serves the forces of functionals without τ
 
 
 class Refinement(NamedTuple):
@@ -46,12 +50,30 @@ class ExchangeCorrelation:
     the cycles use a moderate grid, and `refine` measures what it misses at the end.
     """
 
-    def __init__(self, context: Context, functional: Functional) -> None:
+    def __init__(
+        self,
+        context: Context,
+        functional: Functional,
+        goals: Sequence[float] = (),
+        levels: Sequence[int] = (),
+    ) -> None:
+        """`goals` are those of `refine`, if forces will be wanted; `levels` those of a nearby geometry."""
         self._context, self._functional = context, functional
-        self._resolution = cycle_resolution(context.accuracy, context.s_min, functional.variables)
+        self._response = RESPONSE_WITH_TAU if functional.variables == 5 else RESPONSE
+        doubtful = functional.variables == 5 or context.accuracy < PROVEN_ACCURACY
+        self._untried, self._settled = goals if doubtful and not levels else (), bool(levels)
+        first = cycle_resolution(context.accuracy, context.s_min, functional.variables)
+        self._resolutions = [
+            first,
+            *finer_resolutions(first, context.accuracy / len(context.crystal.numbers)),
+        ]
+        self.levels = list(levels) or [
+            0,
+            0,
+        ]  # among them: the cycles' grid, and one that `refine` found enough
         with context.monitor.stage("integration grid"):
             self._grid = Grid(context)
-            self._integrator = Integrator(context, functional, self._resolution)
+            self._integrator = Integrator(context, functional, self._resolutions[self.levels[0]])
 
     @cached_property
     def _lot(self) -> Lot:
@@ -65,56 +87,72 @@ class ExchangeCorrelation:
         return float(total)
 
     def __call__(self, densities: Sequence[SymmetricDensity]) -> tuple[float, tuple[PairBlocks, ...]]:
+        if self._untried:
+            self._suit_forces(densities)
         energy, operators = self._integrator.integrate(
             self._lot, densities, "exchange-correlation term", True
         )
         return self._total(energy, operators), operators
 
-    def _differentiated(
-        self, resolution: Resolution, densities: Sequence[SymmetricDensity]
-    ) -> tuple[float, Derivatives]:
-        differentiator = Differentiator(self._context, self._functional, resolution)
-        energy, skeleton = differentiator.differentiate(self._grid, densities, DIFFERENTIATING)
-        return self._total(energy), skeleton
+    def _differentiated(self, level: int, densities: Sequence[SymmetricDensity]) -> tuple[float, Derivatives]:
+        with self._context.monitor.stage(DIFFERENTIATING):
+            differentiator = Differentiator(self._context, self._functional, self._resolutions[level])
+            energy, skeleton = differentiator.differentiate(self._grid, densities, DIFFERENTIATING)
+            return self._total(energy), skeleton
 
     def derivatives(self, densities: Sequence[SymmetricDensity]) -> Derivatives:
         """This rank's skeleton, on the cycles' grid. Collective."""
-        return self._differentiated(self._resolution, densities)[1]
+        return self._differentiated(self.levels[0], densities)[1]
 
-    def _energy(self, resolution: Resolution, densities: Sequence[SymmetricDensity]) -> float:
-        if resolution is self._resolution:
-            return self._total(self._integrator.integrate(self._lot, densities, REFINING, False)[0])
-        integrator = Integrator(self._context, self._functional, resolution)
-        lots = map(integrator.lot, integrator.tasks(self._grid, REFINING))
-        return self._total(sum(integrator.integrate(lot, densities, REFINING, False)[0] for lot in lots))
+    def _energy(self, level: int, densities: Sequence[SymmetricDensity]) -> float:
+        with self._context.monitor.stage(REFINING):
+            if level == self.levels[0]:
+                return self._total(self._integrator.integrate(self._lot, densities, REFINING, False)[0])
+            integrator = Integrator(self._context, self._functional, self._resolutions[level])
+            lots = map(integrator.lot, integrator.tasks(self._grid, REFINING))
+            return self._total(sum(integrator.integrate(lot, densities, REFINING, False)[0] for lot in lots))
 
-    def _derivative_errors(self, skeletons: Sequence[Derivatives]) -> Array:
-        """Of the last one's forces and strain derivative. Collective."""
-        context = self._context
-        changes = [(b + a * -1.0).whole(context.group, context.ranks) for a, b in pairwise(skeletons[-3:])]
-        return _remaining([np.array([np.abs(c.gradient).max(), np.abs(c.strain).max()]) for c in changes])
+    def _change(self, coarse: Derivatives, fine: Derivatives) -> Array:
+        """The largest between two skeletons, in the forces and in the strain derivative. Collective."""
+        change = (fine + coarse * -1.0).whole(self._context.group, self._context.ranks)
+        return np.array([np.abs(change.gradient).max(), np.abs(change.strain).max()])
+
+    def _suit_forces(self, densities: Sequence[SymmetricDensity]) -> None:
+        """Make the cycles' grid finer, until the first density's derivatives are steady. Collective."""
+        goals, self._untried, coarse = self._untried, (), self.derivatives(densities)
+        for level in range(1, len(self._resolutions) - 2):  # two are left to measure the error
+            fine = self._differentiated(level, densities)[1]
+            if np.all(self._response * self._change(coarse, fine) < goals):
+                break
+            coarse, self.levels[0] = fine, level
+        self._integrator = Integrator(self._context, self._functional, self._resolutions[self.levels[0]])
 
     def refine(self, densities: Sequence[SymmetricDensity], goals: Sequence[float] = ()) -> Refinement:
         """A converged density on finer and finer grids; with derivatives, if their errors have `goals`.
 
         The SCF energy is stationary, so the density's own grid error enters it in second order only.
+        With the `levels` of another geometry there is one grid, and the errors are not measured again.
         """
-        context, energies, skeletons = self._context, [], []
+        if self._settled:
+            energy, skeleton = self._differentiated(self.levels[1], densities)
+            return Refinement(energy - self._energy(self.levels[0], densities), 0.0, skeleton, 0.0, 0.0)
+        goal, energies, skeletons = GRID_SHARE * self._context.accuracy, [], []
         error, errors = np.inf, np.full(2, np.inf if goals else 0.0)
-        finer = finer_resolutions(self._resolution, context.accuracy / len(context.crystal.numbers))
-        for resolution in (self._resolution, *finer):
-            unsteady = error >= GRID_SHARE * context.accuracy
+        for level in range(self.levels[0], len(self._resolutions)):
             if goals and np.any(errors > goals):
-                with context.monitor.stage(DIFFERENTIATING):
-                    energy, skeleton = self._differentiated(resolution, densities)
-                    skeletons.append(skeleton)
-                    errors = self._derivative_errors(skeletons) if len(skeletons) > 1 else errors
-            elif unsteady:
-                with context.monitor.stage(REFINING):
-                    energy = self._energy(resolution, densities)
-            if unsteady:  # so the energy is the same with forces as without
+                energy, skeleton = self._differentiated(level, densities)
+                skeletons.append(skeleton)
+                if len(skeletons) > 1:
+                    errors = _remaining([self._change(*pair) for pair in pairwise(skeletons[-3:])])
+            elif error >= goal:
+                energy = self._energy(level, densities)
+            if error >= goal:  # what only the derivatives need leaves the energy as it is
                 energies.append(energy)
                 error = float(_remaining(np.abs(np.diff(energies)))) if len(energies) > 2 else error
+        too_coarse = np.flatnonzero(np.abs(np.subtract(energies, energies[-1])) >= goal).max(initial=-1)
+        self.levels[1] = self.levels[0] + max(int(too_coarse) + 1, len(skeletons) - 1)
+        if goals:
+            errors = errors + self._response * self._change(skeletons[0], skeletons[-1])
         found = Refinement(
             energies[-1] - energies[0], error, skeletons[-1] if goals else None, *errors.tolist()
         )
@@ -129,10 +167,6 @@ class ExchangeCorrelation:
             note(f"{rough} to be integrated within scf.accuracy = {accuracy:g} on the finest grid")
         if goals and GRID_SHARE * max(found.force_error / goals[0], found.strain_error / goals[1]) > 1:
             note(
-                f"{rough} for accurate forces: the finest grid leaves {found.force_error:.0e} hartree/bohr, "
+                f"{rough} for accurate forces: the grids leave {found.force_error:.0e} hartree/bohr, "
                 f"and {found.strain_error:.0e} hartree in the strain derivative"
             )
-
-    def grid_correction(self, densities: Sequence[SymmetricDensity]) -> tuple[float, float]:
-        """What finer grids add to the energy of a converged density, and the error that remains."""
-        return self.refine(densities)[:2]
