@@ -29,6 +29,14 @@ def test_labels_follow_the_order_of_the_operators(tmp_path):
     assert_labels(deck(tmp_path, "CRYSTAL / 0 0 0 / 186 / 6.75 6.62 / 1 / 16 0.167 -0.167 0"), sulfur)
 
 
+def test_labels_in_another_setting_follow_its_own_axes(tmp_path):
+    path = deck(tmp_path, "CRYSTAL / 1 0 0 / P B N M / 5.554 5.562 7.852 / 1 / 2 0.7152 0.2866 0.0376")
+    turned = (
+        np.array([[-2848, 2866, 376], [2848, -2866, -4624], [2152, 2134, -376], [-2152, -2134, 4624]]) / 1e4
+    )
+    assert_labels(path, [*turned, *-turned], fractional=True)
+
+
 def test_a_centred_monoclinic_cell_has_crystals_vectors(tmp_path):
     text = "CRYSTAL / 0 0 0 / 15 / 12.228022 6.969235 13.008152 116.719787"
     text += " / 1 / 2 -0.1105135 -0.1291723 0.376403"

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from decks import ROCK_SALT, deck
+from hypothesis import given
+from hypothesis import strategies as st
 from inputs import EXAMPLES, assert_same, refusal, saved
 
 from wpar.errors import InputError
@@ -217,6 +219,7 @@ def test_a_hamiltonian_that_wpar_lacks_is_refused_with_its_line(block, expected,
         (TWO_CELLS, "UHF / ATOMSPIN / 2 / 1 1 / 2 -1", [2, -2, 0, 0]),
         (TWO_CELLS, "DFT / SPIN / PBE0 / END / ATOMSPIN / 2 / 1 1 2 / 1 / SPINLOCK / 2 50", [1, 1, 0, 0]),
         (TWO_CELLS, "UHF / SPINLOCK / 2 50 / ATOMSPIN / 2 / 1 1 2 -1", [4, -2, 0, 0]),
+        (TWO_CELLS, "UHF / ATOMSPIN / 2 / 1 1 / 2 -1 / SPINLOCK / 0 15", [2, -2, 0, 0]),
         (NICKEL_OXIDE, "UHF / SPINLOCK / -2 30", [-2, 0]),
         (ROCK_SALT, "UHF", [0, 0]),
         ("POLYMER / 2 / 6 / 1 / 1 0.2 0 0 / MODISYMM / 1 / 1 1", "UHF / ATOMSPIN / 2 / 1 1 2 -1", [1, -1]),
@@ -241,3 +244,20 @@ def test_spins(geometry, block, moments, tmp_path):
 )
 def test_spins_that_are_not_certain_are_refused(geometry, block, expected, tmp_path):
     assert expected in refusal(deck(tmp_path, geometry, scf=block))
+
+
+@given(st.lists(st.sampled_from([-1, 0, 1]), min_size=4, max_size=4), st.integers(-9, 9))
+def test_any_spins_keep_their_signs_and_have_the_locked_sum_or_are_refused(tmp_path_factory, signs, total):
+    chain = "POLYMER / 1 / 12 / 4 / 7 0 0 0 / 7 0.25 0 0 / 8 0.5 0 0 / 1 0.75 0 0"
+    pairs = " ".join(f"{label} {sign}" for label, sign in enumerate(signs, 1))
+    path = deck(
+        tmp_path_factory.getbasetemp(), chain, scf=f"UHF / ATOMSPIN / 4 / {pairs} / SPINLOCK / {total} 9"
+    )
+    try:
+        moments = read_problem(path).crystal.moments
+    except InputError as error:
+        assert "'SPINLOCK'" in str(error)
+    else:
+        assert moments.sum() == pytest.approx(total) and (
+            not any(signs) or np.sign(moments).tolist() == signs
+        )

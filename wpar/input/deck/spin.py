@@ -36,13 +36,11 @@ def _signed(cell: Cell, doubt: Doubt, signs: list[tuple[int, int]]) -> Cell:
 
 def _with_sum(moments: Array, total: int) -> Array:
     """The side that is too small for this sum grows, or the only side is scaled."""
-    side = np.sign(moments) == (
-        np.sign(total - moments.sum()) if moments.min() < 0 < moments.max() else np.sign(total)
-    )
-    if not side.any():
-        if abs(moments.sum() - total) > 1e-9:
-            raise InputError("the atoms of ATOMSPIN cannot have this spin between them")
+    if abs(lacking := total - moments.sum()) < 1e-9:
         return moments
+    side = moments * (lacking if moments.min() < 0 < moments.max() else total) > 0
+    if not side.any():
+        raise InputError("the atoms of ATOMSPIN cannot have this spin between them")
     return np.where(side, moments * (total - moments[~side].sum()) / moments[side].sum(), moments)
 
 
