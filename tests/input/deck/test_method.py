@@ -11,7 +11,7 @@ from wpar.errors import InputError
 from wpar.fock.xc.functional import functional
 from wpar.input.basis.formats import read_basis_text
 from wpar.input.basis.library import library_set
-from wpar.input.deck import method
+from wpar.input.deck import functionals
 from wpar.input.equivalent import equivalent_input
 from wpar.input.reader import read_problem
 from wpar.model.method import Method
@@ -163,9 +163,9 @@ def test_a_functional_has_crystals_meaning(keywords, expected, tmp_path):
 
 
 def test_every_functional_of_the_tables_can_be_used(tmp_path):
-    names = [*method._MIXTURES, *method._WHOLE]
-    names += [f"EXCHANGE / {name}" for name in method._EXCHANGES]
-    names += [f"EXCHANGE / PBE / CORRELAT / {name}" for name in method._CORRELATIONS]
+    names = [*functionals.MIXTURES, *functionals.WHOLE]
+    names += [f"EXCHANGE / {name}" for name in functionals.EXCHANGES]
+    names += [f"EXCHANGE / PBE / CORRELAT / {name}" for name in functionals.CORRELATIONS]
     found = {Method.of(xc_of(tmp_path, f"DFT / {name} / END")).functional for name in names}
     assert len(found) == len(names) - 3  # LDA, VBH and PBEXC come twice
     assert functional(xc_of(tmp_path, "DFT / HSE06 / END")).omega == pytest.approx(0.11)
