@@ -81,7 +81,7 @@ def components(atoms):
         ("open shell", "hf"),
         ("ghost", "hf"),
         ("polar slab", "hf-d3bj"),
-        pytest.param("open shell", "hse06", marks=pytest.mark.slow),
+        pytest.param("open shell", "camb3lyp", marks=pytest.mark.slow),
         pytest.param("polar slab", "pbe0", marks=pytest.mark.slow),
     ],
 )

@@ -58,6 +58,8 @@ class Hamiltonian:
         settings: Settings,
         thresholds: Thresholds,
         budget: Budget,
+        grid_goals: Sequence[float] = (),
+        grid_levels: Sequence[int] = (),
     ) -> None:
         self.context, kinetic = context, integrals.kinetic
         monitor, method = context.monitor, functional(settings.xc)
@@ -87,7 +89,9 @@ class Hamiltonian:
             self.terms["exchange"] = ExactExchange(context, self._exchange, self._unfolded)
         self._semilocal: ExchangeCorrelation | None = None
         if method.semilocal:
-            self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(context, method)
+            self.terms["exchange-correlation"] = self._semilocal = ExchangeCorrelation(
+                context, method, grid_goals, grid_levels
+            )
 
     def saved_screening(self) -> dict[str, Shard]:
         """What decides the exchange sum's terms; a run that is resumed with it has the same ones."""
@@ -111,6 +115,11 @@ class Hamiltonian:
     def unfolded(self, density: BlochDensity) -> PairBlocks:
         """The symmetrised D at its minimal images, chosen for each pair of atoms; no link is there twice."""
         return self._unfolded(SymmetricDensity(density))
+
+    @property
+    def grid_levels(self) -> tuple[int, ...]:
+        """After `finer_grids`, the integration grids that will do for nearby geometries."""
+        return () if self._semilocal is None else tuple(self._semilocal.levels)
 
     def finer_grids(self, densities: Sequence[BlochDensity], goals: Sequence[float] = ()) -> Refinement:
         """For a converged density; with derivatives, if the forces' and the strain's errors have `goals`."""

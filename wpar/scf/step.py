@@ -34,6 +34,7 @@ class Surface:
     energy_error: float | None  # as estimated at the first geometry; none of them on a mesh that was given
     force_error: float | None
     strain_error: float | None
+    grids: tuple[int, ...] = ()  # the levels of the integration grids
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +114,18 @@ def geometry_step(
         system, ranks, monitor, Thresholds.with_exchange(surface.threshold) if surface else None
     )
     bench.cycle_accuracy = cycle_accuracy or settings.accuracy
+    bench.grid_levels = tuple(surface.grids) if surface else ()
     state, build, hamiltonian, cycles = _converged(bench, guess, each_cycle)
     trusted = mesh is None or (surface is not None and surface.energy_error is not None)
     gap, last = _gap(bench, state, build, trusted), concluded(bench, hamiltonian, state, build)
+    grids = hamiltonian.grid_levels
     del hamiltonian
     forces = last.forces
     assert forces is not None
     errors = last.energy_error, forces.force_error, forces.strain_error
-    surface = surface or Surface(tuple(map(int, state.mesh.divisions)), bench.thresholds.exchange, *errors)
+    surface = surface or Surface(
+        tuple(map(int, state.mesh.divisions)), bench.thresholds.exchange, *errors, grids
+    )
     return Step(
         replace(system.problem, settings=problem.settings),
         last.energy,

@@ -10,6 +10,7 @@ from wpar.machine.ranks import Ranks
 from wpar.model.mesh import Mesh
 from wpar.model.symmetry import SpaceGroup
 from wpar.scf.equations import Equations
+from wpar.scf.forces import grid_goals
 from wpar.scf.state import State
 from wpar.scf.system import System
 from wpar.wannier.eigensolver import eigensolver
@@ -35,6 +36,7 @@ class Workbench:
         self.ranks, self.monitor = ranks, monitor
         self.thresholds = thresholds or Thresholds.of(self.problem, system.s_min)
         self.cycle_accuracy = self.settings.accuracy  # a workflow may want another than that of the sums
+        self.grid_levels: tuple[int, ...] = ()  # of a nearby geometry; without them, they are searched
         self.eigensolver = eigensolver(ranks, self.settings.petsc_options)
         self._equations: Equations | None = None
 
@@ -48,7 +50,10 @@ class Workbench:
         )
         thresholds = self.ranks.agreed(thresholds or self.thresholds)
         budget = budget or Budget.of(self.settings.memory_mb, self.ranks, 1e6 * system.memory_mb)
-        return Hamiltonian(context, system.integrals, self.settings, thresholds, budget)
+        goals = grid_goals(accuracy) if self.settings.forces else ()
+        return Hamiltonian(
+            context, system.integrals, self.settings, thresholds, budget, goals, self.grid_levels
+        )
 
     def frame(self, mesh: Mesh) -> LowdinFrame:
         problem, system = self.problem, self.system
