@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from ase.geometry import cellpar_to_cell
 from ase.spacegroup import Spacegroup
+from crystals_by_group import cell_of
 from scipy.spatial.transform import Rotation
 
 from wpar.analysis.irreps import species
@@ -11,12 +11,6 @@ from wpar.model.symmetry import snapped
 # One space group for each point group, and for each of its two settings where it has them.
 GROUPS = [1, 2, 4, 7, 14, 19, 33, 38, 62, 76, 81, 85, 92, 102, 113, 115, 136, 144, 146, 147, 149, 152]
 GROUPS += [156, 157, 162, 164, 167, 173, 174, 176, 180, 186, 187, 189, 194, 198, 205, 212, 215, 221]
-
-
-def cell_of(number):
-    shapes = {2: (7, 8, 9, 81, 97, 103), 15: (7, 8, 9, 90, 103, 90), 74: (7, 8, 9, 90, 90, 90)}
-    shapes |= {142: (7, 7, 9, 90, 90, 90), 194: (7, 7, 9, 90, 90, 120), 230: (9, 9, 9, 90, 90, 90)}
-    return cellpar_to_cell(next(shape for last, shape in shapes.items() if number <= last))
 
 
 @pytest.mark.parametrize("number", GROUPS)
