@@ -6,7 +6,7 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.io import read
 from ase.md.verlet import VelocityVerlet
 from ase.units import Bohr, Hartree, fs
-from inputs import saved
+from inputs import EXAMPLES, saved
 from jobs import BASIS
 from pyscf import gto, scf
 from pyscf.pbc.gto import Cell
@@ -100,12 +100,16 @@ def test_forces_and_stress_are_the_slopes_of_the_energy(tmp_path):
 
 
 @pytest.mark.slow
-def test_dynamics_keep_the_energy(tmp_path):
-    atoms, totals, kinetic = rattled(tmp_path), [], []
-    for _ in VelocityVerlet(atoms, 0.5 * fs).irun(50):
+def test_dynamics_keep_the_energy():
+    atoms, random, totals, kinetic = bulk("MgO", "rocksalt", a=4.21), np.random.default_rng(3), [], []
+    atoms.set_cell(atoms.cell.array @ (np.eye(3) + random.normal(0, 0.02, (3, 3))), scale_atoms=True)
+    atoms.positions += random.normal(0, 0.08, (2, 3))
+    atoms.calc = Wpar(basis=EXAMPLES / "basis" / "mgo.nw", accuracy=1e-5)
+    for _ in VelocityVerlet(atoms, 1 * fs).irun(50):
         totals.append(atoms.get_total_energy() / Hartree)
         kinetic.append(atoms.get_kinetic_energy() / Hartree)
-    assert max(kinetic) > 3e-4 and np.ptp(totals) < 1e-5
+    print(f"range {np.ptp(totals):.1e}, end {totals[-1] - totals[0]:.1e}, kinetic up to {max(kinetic):.1e}")
+    assert max(kinetic) > 1e-3 and np.ptp(totals) < 1e-5
 
 
 def test_a_cell_and_atoms_give_one_energy():

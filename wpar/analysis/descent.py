@@ -1,5 +1,6 @@
 """The next geometry of a relaxation. It follows from the earlier ones alone, so there is no state to lose."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,7 +9,6 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.optimize import BFGS
-from ase.parallel import DummyMPI
 from scipy.linalg import block_diag
 
 from wpar.analysis.motions import Coordinates
@@ -47,7 +47,7 @@ def _bfgs_step(vectors: Array, gradients: Array) -> Array:
     curvatures = (np.diff(vectors, axis=0) * np.diff(gradients, axis=0)).sum(axis=1)
     first, size = np.flatnonzero(curvatures[:-1] <= 0).max(initial=-1) + 1, vectors.shape[1]
     carrier = Atoms(numbers=[0] * -(-size // 3))
-    optimiser = BFGS(carrier, alpha=1.0, logfile=None, comm=DummyMPI())
+    optimiser = BFGS(carrier, alpha=1.0, logfile=None)
     optimiser.maxstep = np.inf
     for point in zip(vectors[first:], gradients[first:], strict=True):
         positions, slopes = np.pad(point, ((0, 0), (0, -size % 3))).reshape(2, -1, 3)
@@ -81,7 +81,9 @@ def next_point(coordinates: Coordinates, visits: Sequence[Visit], noise: float) 
     vectors, gradients = np.array([(v.vector @ root, v.gradient @ inverse) for v in visits]).swapaxes(0, 1)
     # ASE takes points closer than 1e-7 for the same, so the last gradient sets the unit.
     unit = np.linalg.norm(gradients[-1])
-    step = unit * _bfgs_step(vectors / unit, gradients / unit) @ inverse
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "MPI was initialized")  # ASE looks for its rank, to write no file
+        step = unit * _bfgs_step(vectors / unit, gradients / unit) @ inverse
     trust = 1.0
     for before, after in pairwise(visits):
         rose = after.enthalpy > before.enthalpy + noise

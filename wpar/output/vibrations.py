@@ -2,6 +2,7 @@
 
 from itertools import groupby
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,11 @@ THERMAL = ("temperatures_k", "free_energy_hartree", "entropy_j_per_k_mol", "heat
 
 
 def write_phonopy_files(directory: Path, phonopy: Any) -> None:
+    with TemporaryDirectory() as folder:  # phonopy writes in place, and a kill would leave half a file
+        phonopy.save(path := Path(folder) / FILES[1], settings={"force_constants": True})
+        parameters = path.read_text()
     texts = (
-        str(phonopy.to_phonopy_yaml(settings={"force_constants": True})),
+        parameters,
         "\n".join(get_FORCE_SETS_lines(phonopy.dataset)),
         "\n".join(get_FORCE_CONSTANTS_lines(phonopy.force_constants)),
     )
