@@ -222,6 +222,7 @@ def descend(request: Request, geometries: Geometries, choices: Choices) -> Relax
     ranks, log = geometries.ranks, geometries.log
     with geometries.claimed(Owner("relax", choices.defining, request.problem), PRODUCTS) as problem:
         descent, stored = _Descent(problem, choices), ranks.on_root(lambda: _stored(geometries))
+        log.note(f"Each step's own log is in {geometries.folder('')}.")
         log.note(_heading(descent, problem.crystal))
         points: list[Point] = stored[:1] or [geometries.solve(Geometry(_name(0), problem))]
         before: Verdict | None = None
