@@ -10,7 +10,7 @@ from geometries import difference, slope, symmetric_move
 from running import mpirun
 
 from wpar.fock.xc.functional import functional
-from wpar.fock.xc.term import RESPONSE, ExchangeCorrelation
+from wpar.fock.xc.term import RESPONSE, ExchangeCorrelation, _enough
 from wpar.model.basis import Shell
 from wpar.model.crystal import Crystal
 from wpar.model.mesh import Mesh
@@ -150,3 +150,11 @@ for structure in ("cubic", "chain"):
     assert np.abs(np.subtract(*found)).max() < 1e-9
 """
     mpirun(script, 3, timeout=120, env={"WPAR_CHECK_RANKS": "1"})
+
+
+@pytest.mark.parametrize(
+    ("excesses", "enough"),
+    [([0.9], True), ([2], False), ([20, 0.5], False), ([3, 2], True), ([9, 8], False), ([9, 8, 7], True)],
+)
+def test_refinement_ends_at_the_goals_or_where_it_ceases_to_gain(excesses, enough):
+    assert _enough([np.array([1e-5 * each, 1e-9]) for each in excesses], (1e-5, 1e-4)) == enough

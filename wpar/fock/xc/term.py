@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from wpar.model.pair_blocks import PairBlocks
 REFINING, DIFFERENTIATING = "grid refinement", "exchange-correlation forces"
 GRID_SHARE = 0.3  # of the accuracy, for the grid's estimated error
 FASTEST_GAIN = 5.0  # a refinement that seems to gain more than this factor may be a coincidence
+LEAST_GAIN = 2.0  # one that gains less is not worth its cost
 # Forces feel the cycles' grid through the density, by this share of what finer grids change at fixed density.
 # It was 0.1 to 0.25 for GGAs and their hybrids, and 0.2 to 1.7 for SCAN and M06.
 RESPONSE, RESPONSE_WITH_TAU = 0.25, 1.0
@@ -41,6 +42,17 @@ class Refinement(NamedTuple):
 def _remaining(changes: Sequence[Array] | Array) -> Array:
     """The error of the last grid, from the sizes of the changes up to it."""
     return np.maximum(changes[-1], changes[-2] / FASTEST_GAIN if len(changes) > 1 else 0.0)
+
+
+def _enough(changes: Sequence[Array], goals: Sequence[float]) -> bool:
+    """Whether derivatives that changed so from grid to grid meet their goals, or have ceased to gain."""
+    if not changes:
+        return False
+    excesses = np.max(np.divide(changes, goals), axis=1)
+    stalled = excesses[1:] > excesses[:-1] / LEAST_GAIN
+    # One stall may be a coincidence, and counts only within the whole of the goals.
+    allowed = 1 / GRID_SHARE if stalled[-1:].any() else 1.0
+    return bool(_remaining(excesses) < allowed or stalled[-2:].sum() == 2)
 
 
 class ExchangeCorrelation:
@@ -118,13 +130,16 @@ class ExchangeCorrelation:
         return np.array([np.abs(change.gradient).max(), np.abs(change.strain).max()])
 
     def _suit_forces(self, densities: Sequence[SymmetricDensity]) -> None:
-        """Make the cycles' grid finer, until the first density's derivatives are steady. Collective."""
-        goals, self._untried, coarse = self._untried, (), self.derivatives(densities)
-        for level in range(1, len(self._resolutions) - 2):  # two are left to measure the error
-            fine = self._differentiated(level, densities)[1]
-            if np.all(self._response * self._change(coarse, fine) < goals):
+        """Refine the cycles' grid while the first density's derivatives need it and gain. Collective."""
+        goals, self._untried, coarse, last = self._untried, (), self.derivatives(densities), np.inf
+        for level in range(len(self._resolutions) - 2):  # two are left to measure the error
+            fine = self._differentiated(level + 1, densities)[1]
+            excess = self._response * np.max(self._change(coarse, fine) / goals)
+            if excess > max(last / LEAST_GAIN, 1.0):
                 break
-            coarse, self.levels[0] = fine, level
+            coarse, last, self.levels[0] = fine, excess, level
+            if excess < 1:
+                break
         self._integrator = Integrator(self._context, self._functional, self._resolutions[self.levels[0]])
 
     def refine(self, densities: Sequence[SymmetricDensity], goals: Sequence[float] = ()) -> Refinement:
@@ -136,14 +151,13 @@ class ExchangeCorrelation:
         if self._settled:
             energy, skeleton = self._differentiated(self.levels[1], densities)
             return Refinement(energy - self._energy(self.levels[0], densities), 0.0, skeleton, 0.0, 0.0)
-        goal, energies, skeletons = GRID_SHARE * self._context.accuracy, [], []
-        error, errors = np.inf, np.full(2, np.inf if goals else 0.0)
+        goal, energies, skeletons = GRID_SHARE * self._context.accuracy, [], list[Derivatives]()
+        error, errors, changes = np.inf, np.zeros(2), list[Array]()
         for level in range(self.levels[0], len(self._resolutions)):
-            if goals and np.any(errors > goals):
+            if goals and not _enough(changes, goals):
                 energy, skeleton = self._differentiated(level, densities)
+                changes += [self._change(coarser, skeleton) for coarser in skeletons[-1:]]
                 skeletons.append(skeleton)
-                if len(skeletons) > 1:
-                    errors = _remaining([self._change(*pair) for pair in pairwise(skeletons[-3:])])
             elif error >= goal:
                 energy = self._energy(level, densities)
             if error >= goal:  # what only the derivatives need leaves the energy as it is
@@ -152,7 +166,7 @@ class ExchangeCorrelation:
         too_coarse = np.flatnonzero(np.abs(np.subtract(energies, energies[-1])) >= goal).max(initial=-1)
         self.levels[1] = self.levels[0] + max(int(too_coarse) + 1, len(skeletons) - 1)
         if goals:
-            errors = errors + self._response * self._change(skeletons[0], skeletons[-1])
+            errors = _remaining(changes) + self._response * self._change(skeletons[0], skeletons[-1])
         found = Refinement(
             energies[-1] - energies[0], error, skeletons[-1] if goals else None, *errors.tolist()
         )
