@@ -68,4 +68,4 @@ def test_every_commented_key_of_the_starting_input_is_valid(tmp_path):
     text = starting_input(lih.crystal, "name", "pob-tzvp-rev2")
     assert_same(read_problem(saved(tmp_path, "a.toml", text)), lih)
     uncommented = read_problem(saved(tmp_path, "a.toml", re.sub(r"(?m)^# (?=\w+ = )", "", text)))
-    assert uncommented.settings == Settings(mesh=(4, 4, 4), memory_mb=2000)
+    assert uncommented.settings == Settings(mesh=(4, 4, 4), memory_mb=2000, forces=True)
