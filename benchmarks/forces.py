@@ -15,6 +15,7 @@ from wpar.machine.runtime import one_thread
 from wpar.scf.step import geometry_step
 from wpar.workflows.restart import carried_over
 
+MEMORY_MB = 3000  # for the integrals; enough for these cases, whatever else the machine does
 INPUTS = {
     "mgo": EXAMPLES / "mgo.toml",
     "diamond": EXAMPLES / "diamond.toml",
@@ -25,7 +26,10 @@ INPUTS = {
 def added(path, xc, repeats):
     """The two kinds of run alternate, since the machine drifts."""
     runs = [
-        [run_wpar(path, [f"method.xc={xc}", f"method.forces={flag}"]) for flag in ("false", "true")]
+        [
+            run_wpar(path, [f"method.xc={xc}", f"method.forces={flag}", f"scf.memory_mb={MEMORY_MB}"])
+            for flag in ("false", "true")
+        ]
         for _ in range(repeats)
     ]
     plain, full = (statistics.median(run["cpu_seconds"] for run in kind) for kind in zip(*runs, strict=True))
@@ -38,7 +42,7 @@ def steps(path, xc, strain):
         start = time.process_time()
         return geometry_step(arguments[0], Ranks(), Monitor(), *arguments[1:]), time.process_time() - start
 
-    first, seconds = timed(read_problem(path, xc=xc))
+    first, seconds = timed(read_problem(path, xc=xc, memory_mb=MEMORY_MB))
     crystal, stretch = first.problem.crystal, (1 + strain) * np.eye(3)
     crystal = replace(crystal, lattice=crystal.lattice @ stretch, positions=crystal.positions @ stretch)
     near = replace(first.problem, crystal=crystal, settled=True)
