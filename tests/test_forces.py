@@ -269,3 +269,18 @@ def test_more_ranks_than_atoms_or_shell_pairs(tmp_path, monkeypatch):
     mpirun(f"import wpar; wpar.run('{tmp_path}/in.toml', out='{tmp_path}/out', **{keys})", 4, timeout=300)
     assert np.abs(alone.gradient).max() > 1e-3
     assert max(distances(derivatives_of(wpar.load(tmp_path / "out")), alone)) < 1e-7
+
+
+def test_forces_are_added_on_other_ranks_to_a_run_with_an_empty_spin(tmp_path, monkeypatch):
+    monkeypatch.setenv("WPAR_CHECK_RANKS", "1")
+    (tmp_path / "in.toml").write_text(
+        '[structure]\nlattice = [[5, 0, 0]]\natoms = [["H", 0, 0, 0], ["H", 1.5, 0.3, 0]]\n'
+        'moments = [1, 1]\n[basis]\nname = "6-31g"\n'
+    )
+    direct = derivatives_of(wpar.run(tmp_path / "in.toml", forces=True, verbose=False))
+    plain = wpar.run(tmp_path / "in.toml", out=tmp_path / "out", verbose=False)
+    mpirun(f"import wpar; wpar.run('{tmp_path}/in.toml', out='{tmp_path}/out', forces=True)", 2, timeout=300)
+    added = wpar.load(tmp_path / "out")
+    assert added.wannier == plain.wannier and added.moments == plain.moments
+    assert distances(derivatives_of(added), direct)[0] < added.force_error_hartree_per_bohr
+    assert np.abs(direct.gradient).max() > 1e-2

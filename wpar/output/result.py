@@ -10,21 +10,19 @@ import numpy as np
 
 from wpar import __version__
 from wpar.errors import ConvergenceError, InputError
-from wpar.input.elements import SYMBOLS
 from wpar.machine.arrays import Array
 from wpar.machine.ranks import Ranks
 from wpar.model.problem import Problem
 from wpar.model.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from wpar.output.checkpoint import read_finished
 from wpar.output.files import read_json, write_json
+from wpar.output.force_table import Rows, force_table
 from wpar.output.records import Record, frozen, problem_from_record, problem_record, version_of
 from wpar.output.repairs import repair_record
 from wpar.scf.state import SPINS, Forces, Solution, State, of_spin
 
 FORMAT_VERSION = 3  # the newest that can be read; `version_of` says which is written
 RESULT = "result.json"
-GPA_PER_AU = 160.2176634 * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
-Rows = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -201,32 +199,6 @@ def read_result(directory: Path) -> Result:
         raise InputError(f"{directory / RESULT} is damaged, or was not written by wpar") from error
 
 
-def _forces_table(result: Result) -> list[str]:
-    forces, strain, crystal = (
-        result.forces_hartree_per_bohr,
-        result.strain_derivative_hartree,
-        result.problem.crystal,
-    )
-    if forces is None or strain is None:
-        return []
-
-    def heading(text: str, error: float | None) -> list[str]:
-        return ["", text + ("" if error is None else f", with an estimated error of {error:.1e}")]
-
-    def numbers(row: tuple[float, ...]) -> str:
-        return "".join(f"{round(x, 8) + 0.0:14.8f}" for x in row)
-
-    lines = heading("Forces in hartree/bohr", result.force_error_hartree_per_bohr)
-    for atom, (z, ghost, row) in enumerate(zip(crystal.numbers, crystal.ghosts, forces, strict=True), 1):
-        lines.append(f"{atom:4d} {'ghost-' * int(ghost) + SYMBOLS[z]:<8}{numbers(row)}")
-    lines += heading("Strain derivative in hartree", result.strain_error_hartree)
-    lines += [f"{axis:>4}{'':9}{numbers(row)}" for axis, row in zip("xyz", strain, strict=True)]
-    if crystal.dimension == 3:
-        pressure = -np.trace(strain) / (3 * crystal.measure) * GPA_PER_AU
-        lines.append(f"That is a pressure of {round(pressure, 4) + 0.0:.4f} GPa.")
-    return lines
-
-
 def report(result: Result) -> str:
     """The end of a converged run's log."""
     width = 8 if result.moments is None else 13
@@ -241,7 +213,14 @@ def report(result: Result) -> str:
         kind += f" {function.spin}" if function.spin else ""
         energy, spread = function.energy_hartree, function.spread_angstrom2
         lines.append(f"{number:4d} {kind:<{width}} {energy:15.6f} {centre} {spread:10.4f}")
-    lines += _forces_table(result)
+    if (forces := result.forces_hartree_per_bohr) and (strain := result.strain_derivative_hartree):
+        lines += force_table(
+            result.problem.crystal,
+            forces,
+            result.force_error_hartree_per_bohr,
+            strain,
+            result.strain_error_hartree,
+        )
     timings = sorted(result.timings_s.items(), key=lambda item: (item[0] == "total", -item[1]))
     lines += ["", "Wall time/s", *(f"  {name:<30}{seconds:9.2f}" for name, seconds in timings), ""]
     error = result.energy_error_hartree
