@@ -1,18 +1,23 @@
 """Every term's derivatives against finite differences of its energy, at fixed blocks D(g)."""
 
 from dataclasses import replace
+from functools import cache
 
 import crystals
 import numpy as np
 import pytest
+from ase import Atoms
 from exchange_cases import CRYSTALS
 from running import mpirun
 
+from wpar.fock.cores.term import core_potential_derivatives, core_potentials
 from wpar.fock.coulomb.term import Coulomb
 from wpar.fock.density import MinimalImages
+from wpar.fock.dispersion.term import Dispersion
 from wpar.fock.exact_exchange import ExactExchange
 from wpar.fock.exchange.term import Exchange
 from wpar.fock.one_electron import kinetic_and_overlap
+from wpar.input.reader import read_problem
 from wpar.integrals.averages import Folding
 from wpar.integrals.evaluate import Interaction
 from wpar.integrals.one_electron import pair_integrals
@@ -86,12 +91,34 @@ def exchange(*interaction):
     return evaluated
 
 
+@cache
+def gth_potentials():
+    atoms = Atoms("HHeLi2BeH", np.arange(18).reshape(6, 3), cell=[20, 0, 0], pbc=(1, 0, 0))
+    return read_problem(atoms, basis="gth-szv", potential="gth-pbe").crystal.potentials
+
+
+def cores(context, densities):
+    context = replace(context, crystal=replace(context.crystal, potentials=gth_potentials()))
+    overlap = pair_integrals(context.crystal, context.basis, context.ranks, context.group).overlap
+    links = Folding(context.symmetry, overlap.links).orbits.links
+    energy = trace(context, densities, core_potentials(context, links, 1e-11))
+    return energy, lambda: core_potential_derivatives(context, links, 1e-11, densities)
+
+
+def dispersion(context, densities):
+    term = Dispersion(replace(context, accuracy=1e-3), "pbe-d3bj")
+    return term.energy, term.derivatives
+
+
+# The grid's rules jump with the geometry, so its term is held in xc/test_derivatives.py, with frozen rules.
 TERMS = {
     "kinetic energy and overlap": one_electron,
     "Coulomb": coulomb,
     "exchange": exchange(1.0),
     "short-range exchange": exchange(0.25, -0.25, 0.3),
     "long-range exchange": exchange(0.2, 0.45, 0.3),
+    "core potentials": cores,
+    "dispersion": dispersion,
 }
 
 

@@ -4,9 +4,8 @@ import numpy as np
 
 from wpar.input.elements import SYMBOLS
 from wpar.model.crystal import Crystal
-from wpar.model.units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from wpar.model.units import GPA_PER_AU
 
-GPA_PER_AU = 160.2176634 * EV_PER_HARTREE / ANGSTROM_PER_BOHR**3
 Rows = tuple[tuple[float, ...], ...]
 
 

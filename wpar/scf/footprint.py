@@ -37,7 +37,8 @@ def _needs(problem: Problem, group: SpaceGroup, mesh: Mesh) -> tuple[dict[str, f
         f"the mesh {mesh} with {size} functions per cell": unit * arrays * mesh.size,
         basis: BLOCK_ARRAYS * reached + LINK_BYTES * links,
     }
-    own = {basis: TABLE_ARRAYS * reached + TABLE_LINK_BYTES * links}
+    tables = 3 if problem.settings.forces else 1  # the pairs' derivatives take twice their room
+    own = {basis: tables * TABLE_ARRAYS * reached + TABLE_LINK_BYTES * links}
     if functional(problem.settings.xc).semilocal:
         own["the functional"] = FUNCTIONAL_MB
     if shells is not None:
