@@ -27,11 +27,6 @@ class Symmetry:
         """Which of the links represent their orbits."""
         return to_representative(self.action, links) == 0
 
-    def share(self, links: Array) -> Array:
-        """Which of `links`, the same whole orbits on every rank, are the representatives at home here."""
-        mine = np.flatnonzero(homes(links, self.ranks) == self.ranks.rank)
-        return mine[self.representatives(links[mine])]
-
     def at_home(self, links: Array) -> Array:
         """The representatives at home here, of whole orbits of which each rank brings a part. Collective."""
         links = links[self.representatives(links)]

@@ -12,7 +12,6 @@ from wpar.integrals.evaluate import Interaction
 from wpar.integrals.storage import DOUBLE, HALF, NUMBERS, SINGLE, stored_bytes
 from wpar.machine.arrays import Array
 from wpar.machine.jit import kernel
-from wpar.machine.memory import Budget
 from wpar.machine.pointers import bare
 from wpar.machine.simd import PACK_BYTES
 
@@ -75,10 +74,8 @@ def listed(engine: Engine, tasks: Array, weights: Array, select: Select) -> Iter
 
 
 class IntegralStore:
-    def __init__(
-        self, bras: Distributions, kets: Distributions, interaction: Interaction, budget: Budget
-    ) -> None:
-        self._engine, self.budget = Engine(bras, kets, interaction, 1 << 16), budget
+    def __init__(self, bras: Distributions, kets: Distributions, interaction: Interaction) -> None:
+        self._engine = Engine(bras, kets, interaction, 1 << 16)
 
     def compute(self, tasks: Array, weights: Array, select: Select) -> Iterator[Piece]:
         """The integrals of the quartets that `select` lists, in pieces of bounded size."""

@@ -61,7 +61,7 @@ class RealSpace:
     ) -> None:
         self._context, self._budget, (bras, kets) = context, budget, tables
         self._share = Share(context, links, tables, omega, threshold)
-        self._store = IntegralStore(bras, kets, self._share.interaction, Budget(0))
+        self._store = IntegralStore(bras, kets, self._share.interaction)
         self._kept: dict[int, list[Piece]] = {}
         self._scratch = packs(2 * int(kets.classes.sizes.prod(axis=1).max()), np.float64)
 
