@@ -1,0 +1,55 @@
+"""`wpar mp2`: the second-order correlation energy of a finished Hartree-Fock run."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from wpar.machine.ranks import Ranks
+from wpar.machine.stopping import Stop
+
+
+def add_correlation_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--accuracy",
+        type=float,
+        metavar="HARTREE",
+        help="of the correlation energy per cell (default: 1e-4)",
+    )
+    parser.add_argument("--all-electron", action="store_true", help="correlate the noble-gas cores too")
+
+
+def accuracy_from(args: argparse.Namespace) -> float:
+    return 1e-4 if args.accuracy is None else float(args.accuracy)
+
+
+def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
+    """Of the resumable commands that work on a finished run."""
+    parser.add_argument("directory", type=Path, metavar="DIR", help="the output folder of `wpar run`")
+    add_correlation_arguments(parser)
+    parser.add_argument(
+        "--max-time",
+        type=float,
+        metavar="SECONDS",
+        help="stop at the first safe point after this time, with exit code 75",
+    )
+    parser.add_argument("--fresh", action="store_true", help="discard this command's earlier work in DIR")
+
+
+def register(subparsers: Any) -> None:
+    summary = "the MP2 energy per cell of a Hartree-Fock run: mp2.json, mp2.png"
+    parser = subparsers.add_parser("mp2", help=summary, description=f"{summary}; the same command resumes")
+    add_folder_arguments(parser)
+    parser.add_argument(
+        "--scheme",
+        choices=("bands", "domains"),
+        help="the virtual space of the near pairs (default: the cheaper one)",
+    )
+    parser.set_defaults(execute=execute)
+
+
+def execute(args: argparse.Namespace, ranks: Ranks) -> None:
+    stop = Stop.after(args.max_time)
+    from wpar.workflows.mp2 import run_mp2
+
+    options = {"all_electron": args.all_electron, "scheme": args.scheme, "fresh": args.fresh}
+    run_mp2(args.directory, ranks, accuracy=accuracy_from(args), stop=stop, **options)

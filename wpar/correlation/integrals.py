@@ -1,0 +1,184 @@
+"""Two- and three-centre integrals of the fitting functions in the open lattice, from wpar's kernels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wpar.correlation import fitting_basis as auxiliary
+from wpar.correlation.kernels import decays, scatter
+from wpar.integrals.distributions import Distributions, exponents
+from wpar.integrals.engine import Engine
+from wpar.integrals.evaluate import Interaction, packs
+from wpar.integrals.pairs import shell_pairs
+from wpar.integrals.storage import DOUBLE
+from wpar.machine.arrays import Array
+from wpar.machine.post import spread_runs
+from wpar.machine.simd import PACK_BYTES
+from wpar.model.basis import Basis
+from wpar.model.blocks import unique_cells
+from wpar.model.crystal import Crystal
+from wpar.model.symmetry import identity_group
+
+# The fit minimises the residual's energy under erfc(ωr)/r. The fewer the neighbours, the longer its range.
+OMEGA = {1: 0.2, 2: 0.3, 3: 0.45}
+RIDGE = 1e-8  # on the metric's diagonal, which is about 1: a dense crystal's fitting functions are dependent
+METRIC_DECAY = 32.0  # the metric must be far more exact than the ridge
+THRESHOLD = 1e-7
+KETS_AT_ONCE = 4096
+UNSCREENED = 1e20
+
+
+def _fill(engine: Engine, bra: int, column: int, kets: tuple[Array, Array, Array, Array], out: Array) -> None:
+    """One fitting shell with kets, given as (distributions, shifts, reaches, rows of `out`)."""
+    which, shifts, reaches, rows = kets
+    quartets, count = engine.quartets, len(which)
+    quartets.bra[0], quartets.first[1] = bra, count
+    quartets.ket[:count], quartets.shift[:count] = which, shifts
+    quartets.weight[:count], quartets.reach[:count] = 1.0, reaches
+    for chunks in engine.arranged(1).values():
+        sizes = chunks["ni"].astype(np.int64) * chunks["nk"] * chunks["nl"]
+        chunks["start"], chunks["storage"] = PACK_BYTES * (sizes.cumsum() - sizes), DOUBLE
+        values = packs(int(sizes.sum()), np.float64)
+        for _ in engine.evaluating(chunks, np.float64, values.view(np.uint8).ravel()):
+            pass
+        scatter(chunks, engine.order, values, rows, column, out)
+
+
+def _sizes(table: Distributions) -> Array:
+    return table.classes.sizes.prod(axis=1)[table.kind]
+
+
+@dataclass(frozen=True, eq=False)
+class ThreeCentre:
+    """(μν|P) under the metric, for fitting functions P of one atom in the origin cell."""
+
+    functions: Array  # (n,) the basis functions that occur, each in one of the
+    cells: Array  # (n, 3)
+    values: Array  # (products, P)
+    first: Array  # (n + 1,) function μ has the entries first[μ]:first[μ + 1], those with ν > μ last, of
+    partners: Array  # ν, and of
+    rows: Array  # the row of `values`
+    lower: Array  # (n, 2) where the entries with ν < μ end, and those with ν = μ
+
+    def half(self, vectors: Array, triangle: bool = False) -> Array:
+        """Σ_ν (μν|P) vectors[ν, x], as (μ, x, P). The `triangle` has ν < μ, and half of ν = μ."""
+        vectors = np.ascontiguousarray(vectors, np.float32)
+        out = np.empty((len(vectors), vectors.shape[1], self.values.shape[1]), np.float32)
+        ends = self.lower if triangle else self.first[1:, None].repeat(2, axis=1)
+        for block, start, (middle, stop) in zip(out, self.first.tolist(), ends.tolist(), strict=False):
+            near = vectors.take(self.partners[start:stop], axis=0)
+            near[middle - start :] *= 0.5
+            np.matmul(near.T, self.values.take(self.rows[start:stop], axis=0), out=block)
+        return out
+
+
+class Fitting:
+    """A fitting basis with its integrals. The higher its level, the tighter their screening."""
+
+    def __init__(self, crystal: Crystal, basis: Basis, level: int, s_min: float, looser: float = 1.0) -> None:
+        # The virtual functions' coefficients grow as 1/√s_min, and with them what is left out.
+        self.threshold = threshold = looser * THRESHOLD * min(1.0, np.sqrt(s_min / 1e-3)) / 2**level
+        self.crystal, self.orbital_basis = crystal, basis
+        self.basis, self.omega = auxiliary.fitting_basis(basis, level), OMEGA[crystal.dimension]
+        self.shells = auxiliary.distributions(crystal, self.basis)
+        self._pairs = shell_pairs(crystal, basis, identity_group(crystal), threshold)
+        short = Interaction(1.0, -1.0, self.omega)
+        self._three = Engine(self.shells, self._pairs.table, short, KETS_AT_ONCE)
+        self._two = {
+            True: Engine(self.shells, self.shells, short, KETS_AT_ONCE),
+            False: Engine(self.shells, self.shells, Interaction(1.0), KETS_AT_ONCE),
+        }
+        self._tables: dict[tuple[int, int, int], ThreeCentre] = {}
+
+    @cached_property
+    def charges(self) -> Array:
+        return auxiliary.charges(self.basis)
+
+    @cached_property
+    def metric_radius(self) -> float:
+        return float(np.sqrt(METRIC_DECAY * (self.omega**-2 + 2 / self.basis.smallest_exponent)))
+
+    def own_shells(self, atom: int, part: int = 0, parts: int = 1) -> Array:
+        """An atom's shells, dealt in turn to so many parts."""
+        own = np.flatnonzero(self.shells.link == atom)
+        return own[own % parts == part]
+
+    def functions_of(self, shells: Array) -> Array:
+        shell, within = spread_runs(_sizes(self.shells)[shells])
+        return self.shells.offset[shells][shell] + within
+
+    def two_centre(self, atom: int, others: Array, cells: Array, short: bool) -> Array:
+        """(Q|P) under the metric or 1/r, for Q on the atoms `others` in `cells` and P on `atom`."""
+        table, crystal = self.shells, self.crystal
+        first = np.searchsorted(table.link, np.arange(len(crystal.numbers) + 1))
+        site, within = spread_runs(np.diff(first)[others])
+        kets = first[others][site] + within
+        shifts = (crystal.positions[others] + cells @ crystal.rows - crystal.positions[atom])[site]
+        sizes, widths, squares = _sizes(table)[kets], 1 / table.widest, (shifts**2).sum(axis=1)
+        rows, start = sizes.cumsum() - sizes, self.basis.offsets[atom]
+        out = np.zeros((sizes.sum(), self.basis.offsets[atom + 1] - start))
+        for bra in self.own_shells(atom).tolist():
+            limit = METRIC_DECAY * (self.omega**-2 + widths[bra] + widths[kets]) if short else np.inf
+            near = np.flatnonzero(squares < limit)
+            for begin in range(0, len(near), KETS_AT_ONCE):
+                own = near[begin : begin + KETS_AT_ONCE]
+                listed = kets[own], shifts[own], np.full(len(own), UNSCREENED), rows[own]
+                _fill(self._two[short], bra, table.offset[bra] - start, listed, out)
+        return out
+
+    def _near(self, atom: int) -> tuple[Array, Array, Array, Array]:
+        """The shell pairs that an atom's fitting functions feel: which, their cells, shifts and `decays`."""
+        table, pairs = self._pairs.table, self._pairs
+        points, widths = table.data[table.start[:, None] + np.arange(3)], 1 / exponents(table)
+        spread = self.omega**-2 + 1 / self.shells.widest[self.own_shells(atom)].min()
+        reach = np.sqrt(np.log(np.maximum(table.magnitude / self.threshold, 1)) * (spread + widths))
+        radius = float((np.linalg.norm(points, axis=1) + reach).max())
+        _, others, cells, vectors = self.crystal.neighbours(radius, slice(atom, atom + 1))
+        homes = pairs.shell_table.atom[pairs.shells[:, 0]]
+        order, counts = (
+            np.argsort(homes, kind="stable"),
+            np.bincount(homes, minlength=len(self.basis.numbers)),
+        )
+        site, within = spread_runs(counts[others])
+        which, found = order[(counts.cumsum() - counts)[others][site] + within], np.empty((len(site), 2))
+        primitives = np.column_stack([points, widths, table.magnitude])
+        decays(table.first, primitives, which, vectors[site], spread, found)
+        kept = np.flatnonzero(found[:, 0] > self.threshold)
+        kept = kept[np.argsort(table.kind[which[kept]], kind="stable")]  # for full packs
+        return which[kept], cells[site[kept]], vectors[site[kept]], found[kept, 1]
+
+    def three_centre(self, atom: int, part: int = 0, parts: int = 1) -> ThreeCentre:
+        """Those of `own_shells`. They are kept."""
+        if (key := (atom, part, parts)) not in self._tables:
+            self._tables[key] = self._computed(atom, self.own_shells(atom, part, parts))
+        return self._tables[key]
+
+    def _computed(self, atom: int, bras: Array) -> ThreeCentre:
+        pairs, size = self._pairs, self.orbital_basis.size
+        which, cells, shifts, decay = self._near(atom)
+        sizes, widths = _sizes(pairs.table)[which], _sizes(self.shells)[bras]
+        rows, values = sizes.cumsum() - sizes, np.zeros((sizes.sum(), widths.sum()), np.float32)
+        for begin in range(0, len(which), KETS_AT_ONCE):
+            own = slice(begin, begin + KETS_AT_ONCE)
+            listed = which[own], shifts[own], decay[own] / self.threshold, rows[own]
+            for bra, column in zip(bras.tolist(), (widths.cumsum() - widths).tolist(), strict=True):
+                _fill(self._three, bra, column, listed, values)
+        distinct, places = unique_cells(np.vstack([cells, cells + pairs.cells[which]]))
+        listing, within = spread_runs(sizes)
+        pair = which[listing]
+        members = np.divmod(within, pairs.table.classes.sizes[pairs.table.kind, 1][pair])
+        one, two = (
+            place[listing] * size + pairs.shell_table.functions[pairs.shells[pair, end], members[end]]
+            for end, place in enumerate(places.reshape(2, -1))
+        )
+        twice = np.flatnonzero(pairs.multiplicity[pair] == 2)
+        left, right = np.concatenate([one, two[twice]]), np.concatenate([two, one[twice]])
+        keys = 3 * left + np.sign(right - left) + 1
+        counts, order = np.bincount(left), np.argsort(keys.astype(np.int32), kind="stable")
+        codes = np.flatnonzero(counts)
+        partners = ((counts > 0).cumsum() - 1)[right[order]].astype(np.int32)
+        entries = np.concatenate([np.arange(len(one)), twice])[order].astype(np.int32)
+        first = np.concatenate([[0], counts[codes].cumsum()])
+        lower = np.searchsorted(keys[order], 3 * codes[:, None] + [1, 2])
+        return ThreeCentre(codes % size, distinct[codes // size], values, first, partners, entries, lower)

@@ -1,0 +1,188 @@
+"""The Hartree-Fock crystal as correlation sees it: bands and Wannier functions at any k."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wpar.analysis.wannier_blocks import image_weights, sites_in
+from wpar.errors import InputError, NotAnInsulatorError
+from wpar.integrals.one_electron import pair_integrals
+from wpar.machine.arrays import Array, dagger, hermitian_function, nearest_unitary
+from wpar.machine.ranks import Ranks
+from wpar.model.basis import Basis
+from wpar.model.blocks import LatticeBlocks
+from wpar.model.crystal import Crystal
+from wpar.model.lattice import nearest_image
+from wpar.model.mesh import Mesh
+from wpar.model.orbitals import Orbitals
+from wpar.model.problem import Problem
+from wpar.model.subshells import inner_electrons
+from wpar.model.symmetry import SpaceGroup, space_group
+from wpar.scf.meshes import smallest_mesh
+from wpar.scf.state import Solution
+
+# Bohr, by dimension: on a mesh of this period, a function does not feel its images.
+WIDE_PERIOD = {1: 160.0, 2: 70.0, 3: 44.0}
+
+
+def around(crystal: Crystal, basis: Basis, mesh: Mesh, centres: Array) -> LatticeBlocks:
+    """The share (cells, K, centres) of each basis function's images in a function about each centre."""
+    weights = image_weights(crystal, mesh, np.vstack([centres, crystal.positions]))
+    values = weights.values[:, : len(centres), len(centres) :].swapaxes(1, 2)[:, basis.atom_of]
+    return LatticeBlocks(weights.cells, values).pruned(0.0)
+
+
+def core_quotas(crystal: Crystal) -> Array:
+    """The orbitals of each atom's preceding noble gas that no potential has replaced."""
+    atoms = zip(crystal.numbers.tolist(), crystal.charges.tolist(), strict=True)
+    return np.array([inner_electrons(z, z - charge) // 2 if charge else 0 for z, charge in atoms])
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """At some k-points: the correlated and the virtual bands, in the basis functions."""
+
+    overlap: Array  # (nk, K, K)
+    holes: Array  # (nk, o) energies
+    occupied: Array  # (nk, K, o)
+    gauge: Array  # (nk, o, o): occupied @ gauge are the Wannier functions
+    particles: Array  # (nk, v) energies
+    virtual: Array  # (nk, K, v)
+
+    @property
+    def functions(self) -> Array:
+        return self.occupied @ self.gauge
+
+    @property
+    def middle(self) -> float:
+        """Of the gap."""
+        return 0.5 * float(self.holes.max() + self.particles.min())
+
+    def evolved(self, times: Array) -> Array:
+        """exp((F - middle) τ) on the Wannier functions, (nk, K, times, o)."""
+        factors = np.exp(np.multiply.outer(times, self.holes - self.middle))[..., None]
+        return (self.occupied @ (factors * self.gauge)).transpose(1, 2, 0, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """The bands are those of `fock`. The run's functions are projected on them, and keep order and place."""
+
+    problem: Problem
+    group: SpaceGroup
+    overlap: LatticeBlocks
+    fock: LatticeBlocks
+    trials: LatticeBlocks  # (cells, K, occupied): the run's functions in the Löwdin basis
+    core: int  # the first so many span bands of their own
+    active: Array  # (occupied, o): the correlated functions in terms of the run's
+    numbers: Array  # (o,) their numbers in the run's table
+    centres: Array  # (o, 3)
+    period: float  # of the mesh on which `fock` has converged
+    ranks: Ranks
+
+    @staticmethod
+    def of(
+        problem: Problem, orbitals: Orbitals, centres: Array, tight: Solution, frozen: bool, ranks: Ranks
+    ) -> "Reference":
+        """The run's `orbitals` with the Fock blocks of a `tight` run, which may be the same. Collective."""
+        fock, period = tight.fock, tight.orbitals.mesh.period(problem.crystal)
+        crystal, mesh, count = problem.crystal, orbitals.mesh, orbitals.occupied
+        if problem.basis.size == count:
+            raise InputError("the basis has no virtual functions, so there is no correlation energy")
+        group = ranks.on_root(lambda: space_group(crystal))
+        group = group if problem.settings.symmetry else group.trivial()
+        overlap = pair_integrals(crystal, problem.basis, ranks, group).overlap.dense().pruned(1e-14)
+        vectors, centres = mesh.orbitals_to_k(orbitals.coefficients[:, :, :count]), centres[:count]
+        roots = ranks.map(lambda part: hermitian_function(part, np.sqrt), mesh.bloch(overlap))
+        shares, cyclic = around(crystal, problem.basis, mesh, centres), mesh.orbitals_from_k(roots @ vectors)
+        trials = LatticeBlocks(shares.cells, shares.values * cyclic[mesh.index(shares.cells)])
+        active, kept = np.eye(count), np.arange(count)
+        if frozen:
+            on_site = np.tensordot(mesh.weights, dagger(vectors) @ mesh.bloch(fock) @ vectors, 1).real
+            active, kept = ranks.on_root(lambda: _outside_cores(crystal, centres, on_site, orbitals.core))
+        if not len(kept):
+            raise InputError("all occupied functions are core functions; correlate them with --all-electron")
+        parts = orbitals.core, active, kept + 1, (active**2).T @ centres
+        return Reference(problem, group, overlap, fock, trials, *parts, period, ranks)
+
+    @property
+    def count(self) -> int:
+        return len(self.numbers)
+
+    def _solved(self, kpoints: Array) -> tuple[Array, ...]:
+        overlap, occupied = self.overlap.at(kpoints), len(self.active)
+        inverse_root = hermitian_function(overlap, lambda x: x**-0.5)
+        energies, vectors = np.linalg.eigh(inverse_root @ self.fock.at(kpoints) @ inverse_root)
+        projections = dagger(vectors[:, :, :occupied]) @ self.trials.at(-kpoints).reshape(
+            len(kpoints), self.problem.basis.size, occupied
+        )
+        own = np.zeros_like(projections)
+        for part in (slice(0, self.core), slice(self.core, occupied)):
+            if part.stop > part.start:
+                own[:, part, part] = nearest_unitary(projections[:, part, part])
+        own, vectors = own @ self.active, inverse_root @ vectors
+        holes, turn = np.linalg.eigh(dagger(own) @ (energies[:, :occupied, None] * own))
+        bands = vectors[:, :, :occupied] @ own @ turn
+        return overlap, holes, bands, dagger(turn), energies[:, occupied:], vectors[:, :, occupied:]
+
+    def bands(self, kpoints: Array) -> Bands:
+        """Collective."""
+        own = kpoints[self.ranks.share(len(kpoints))]
+        bands = Bands(*map(self.ranks.concatenate, self._solved(own) if len(own) else [own] * 6))
+        if bands.particles.min() <= bands.holes.max():
+            raise NotAnInsulatorError("the Hartree-Fock bands have no gap, so there is no MP2 energy")
+        return bands
+
+    @cached_property
+    def wide_mesh(self) -> Mesh:
+        crystal = self.problem.crystal
+        mesh = smallest_mesh(crystal, self.group, max(WIDE_PERIOD[crystal.dimension], self.period))
+        return Mesh(tuple(map(int, mesh.divisions)))
+
+    @cached_property
+    def wide(self) -> Bands:
+        """At `wide_mesh.kpoints`. Collective when first used."""
+        return self.bands(self.wide_mesh.kpoints)
+
+    @cached_property
+    def s_min(self) -> float:
+        """Collective when first used, as are the `populations`."""
+        return float(self.ranks.map(np.linalg.eigvalsh, self.wide.overlap).min())
+
+    @cached_property
+    def populations(self) -> list[tuple[Array, Array, Array]]:
+        """About each function, the wide mesh's atoms (n, 4), their Löwdin populations and their distances."""
+        crystal, mesh, bands, found = self.problem.crystal, self.wide_mesh, self.wide, []
+        roots = self.ranks.map(lambda part: hermitian_function(part, np.sqrt), bands.overlap)
+        squares = mesh.orbitals_from_k(roots @ bands.functions) ** 2
+        weights = np.add.reduceat(squares, self.problem.basis.offsets[:-1], axis=1).reshape(-1, self.count)
+        atoms, positions = sites_in(crystal, mesh.cells)
+        for centre, own in zip(self.centres, weights.T, strict=True):
+            moves = nearest_image(mesh.superlattice(crystal), positions - centre) * mesh.shape
+            cells = mesh.cells.repeat(len(crystal.numbers), axis=0) + moves
+            distances = np.linalg.norm(positions - centre + moves @ crystal.rows, axis=1)
+            found.append((np.column_stack([atoms, cells]), own, distances))
+        return found
+
+    def tail(self, radius: float) -> float:
+        """The functions' mean population beyond this distance from their centres."""
+        return float(np.mean([own[distances > radius].sum() for _, own, distances in self.populations]))
+
+
+def _outside_cores(crystal: Crystal, centres: Array, fock: Array, core: int) -> tuple[Array, Array]:
+    """The functions that are correlated, and their places.
+
+    Where one atom's core bands lie among another's valence bands, as in KCl, the run's core set is not the
+    noble-gas cores. Then an atom's core is the lowest levels of F among the functions that sit on it.
+    """
+    offsets = (centres[:, None] - crystal.positions).reshape(-1, 3)
+    offsets += nearest_image(crystal.lattice, offsets) @ crystal.rows
+    homes = np.linalg.norm(offsets, axis=1).reshape(len(centres), -1).argmin(axis=1)
+    vectors, frozen = np.eye(len(centres)), np.zeros(len(centres), bool)
+    for atom, quota in enumerate(core_quotas(crystal)):
+        own = np.flatnonzero(homes == atom)
+        if np.sum(own < core) != quota:
+            vectors[np.ix_(own, own)] = np.linalg.eigh(fock[np.ix_(own, own)])[1]
+        frozen[own[:quota]] = True
+    return vectors[:, ~frozen], np.flatnonzero(~frozen)

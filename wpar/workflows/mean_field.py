@@ -1,0 +1,153 @@
+"""The Hartree-Fock run beneath a correlation energy: checked, and repeated more tightly if need be."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from wpar.errors import InputError, Stopped
+from wpar.machine.ranks import Ranks
+from wpar.machine.runtime import one_thread
+from wpar.machine.stopping import Stop, listening, slurm_deadline
+from wpar.model.problem import Problem
+from wpar.model.units import ANGSTROM_PER_BOHR
+from wpar.output.checkpoint import read_finished
+from wpar.output.lock import LockedError
+from wpar.output.log import Log
+from wpar.output.result import read_result
+from wpar.scf.state import State
+from wpar.workflows.job import run_problem, stored_result
+from wpar.workflows.restart import differences
+
+if TYPE_CHECKING:
+    from wpar.correlation.reference import Reference
+
+T = TypeVar("T")
+TIGHTER = "hartree-fock"
+ACCURACIES = (1e-6, 1e-1)
+
+
+def checked_accuracy(accuracy: float) -> float:
+    low, high = ACCURACIES
+    if isinstance(accuracy, bool) or not isinstance(accuracy, int | float) or not low <= accuracy <= high:
+        raise InputError(f"the accuracy must lie between {low:g} and {high:g} hartree, not {accuracy!r}")
+    return float(accuracy)
+
+
+def require_hartree_fock(problem: Problem) -> None:
+    if problem.settings.xc.lower() != "hf":
+        raise InputError(
+            f'correlation needs a Hartree-Fock run, method.xc = "hf", not {problem.settings.xc!r}'
+        )
+    if problem.crystal.moments.any():
+        raise InputError("correlation needs a closed shell, but structure.moments makes this an open shell")
+
+
+@contextmanager
+def working(ranks: Ranks, stop: Stop | None, verbose: bool) -> Iterator[Log]:
+    """What a resumable command needs around it. Collective."""
+    stop = stop or Stop()
+    with ranks.failing_together(), one_thread(), listening():
+        log = Log(
+            verbose and ranks.rank == 0, stop=replace(stop, job=slurm_deadline()) if ranks.rank == 0 else stop
+        )
+        try:
+            yield log
+        except Stopped as stopped:
+            if "resumes" in str(stopped):
+                raise
+            reason = next(filter(None, ranks.gather(log.stop.reason())), "asked to")
+            raise Stopped(f"{stopped} ({reason}). The same command resumes") from None
+
+
+def in_turn(action: Callable[[], T], ranks: Ranks, log: Log) -> T:
+    """For the tasks of an array: do what only one at a time can, once the folder is free. Collective."""
+    waited = False
+    while True:
+        try:
+            return action()
+        except LockedError:
+            if not waited:
+                log.note("Another task is at work on what all of them need; waiting for it.")
+        waited = True
+        ranks.pause("wait for another task", log)
+        time.sleep(1)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """A finished closed-shell Hartree-Fock run in its folder. All methods are collective."""
+
+    directory: Path
+    problem: Problem
+    state: State
+    ranks: Ranks
+    mesh_accuracy: float | None = None  # of a fixed mesh that is known to reach this scf.accuracy
+
+    @staticmethod
+    def read(directory: Path, ranks: Ranks) -> "MeanField":
+        problem, state = read_finished(directory, ranks)
+        require_hartree_fock(problem)
+        return MeanField(directory, problem, state, ranks)
+
+    @property
+    def accuracy(self) -> float:
+        """The scf.accuracy that has been reached."""
+        settings = self.problem.settings
+        if settings.shells is not None:
+            return np.inf
+        return settings.accuracy if settings.mesh is None else self.mesh_accuracy or np.inf
+
+    def tightened(self, accuracy: float, log: Log) -> "MeanField":
+        """This run if it has reached this scf.accuracy, or else one in a folder inside its own."""
+        if self.accuracy <= accuracy and self.problem.settings.separate_core:
+            return self
+        folder, settings = self.directory / TIGHTER, self.problem.settings
+        earlier = self.ranks.on_root(lambda: stored_result(folder))
+        foreign = earlier is not None and bool(differences(earlier.problem, self.problem))
+        if (
+            earlier is None
+            or foreign
+            or not earlier.converged
+            or earlier.problem.settings.accuracy > accuracy
+        ):
+            log.note(f"The run is too loose for that: going on to scf.accuracy = {accuracy:g} in {folder}.")
+            settings = replace(
+                settings,
+                mesh=None,
+                shells=None,
+                accuracy=accuracy,
+                separate_core=True,
+                virtuals=False,
+                forces=False,
+            )
+            with log.stage("Hartree-Fock"):
+                problem = replace(self.problem, settings=settings)
+                run_problem(
+                    problem,
+                    folder,
+                    self.ranks,
+                    guess=self.directory,
+                    fresh=foreign,
+                    stop=log.stop,
+                    verbose=False,
+                )
+        return MeanField.read(folder, self.ranks)
+
+    def reference(self, tight: "MeanField", frozen: bool, own_functions: bool = False) -> "Reference":
+        """With the Fock blocks of `tight`. The functions are this run's, if it has kept the core apart."""
+        from wpar.correlation.reference import Reference
+
+        source = self if own_functions or self.problem.settings.separate_core else tight
+        listed = self.ranks.on_root(lambda: read_result(source.directory).wannier)
+        centres = np.array([function.centre_angstrom for function in listed]) / ANGSTROM_PER_BOHR
+        orbitals = source.state.whole_orbitals()[0]
+        if len(centres) != orbitals.count:
+            raise InputError(
+                f"the result in {source.directory} is not its checkpoint's: repeat the `wpar run` command"
+            )
+        return Reference.of(self.problem, orbitals, centres, tight.state.solutions()[0], frozen, self.ranks)
