@@ -4,15 +4,19 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from wpar.cli.bands import add_model_arguments, tolerance_from
+from wpar.cli.mp2 import accuracy_from
+from wpar.errors import InputError
 
 if TYPE_CHECKING:
     from wpar.machine.ranks import Ranks
 
-FORMATS = ("wannier90", "cube", "xsf", "molden", "png")
+FORMATS = ("wannier90", "cube", "xsf", "molden", "png", "fcidump")
 
 
 def register(subparsers: Any) -> None:
-    summary = "write a tight-binding model, or functions for a viewer, or pictures, into DIR/FORMAT/"
+    summary = (
+        "write a tight-binding model, or functions for a viewer, pictures, or a Hamiltonian, into DIR/FORMAT/"
+    )
     parser = subparsers.add_parser("export", help=summary, description=summary)
     parser.add_argument("--format", type=str.lower, choices=FORMATS, required=True)
     parser.add_argument(
@@ -20,16 +24,33 @@ def register(subparsers: Any) -> None:
         default="valence",
         metavar="WHICH",
         help="valence (the default), core, occupied, virtual or all; except for wannier90, also numbers "
-        "from the log's table, such as 3,5-8",
+        "from the log's table, such as 3,5-8; for fcidump with their cells, such as 2,2@1:0:0",
     )
     parser.add_argument(
         "--spin", type=str.lower, choices=("up", "down"), help="of an open shell (default: both)"
     )
     add_model_arguments(parser)
+    parser.add_argument(
+        "--accuracy", type=float, metavar="HARTREE", help="for fcidump: of its MP2 energy (default: 1e-4)"
+    )
+    parser.add_argument("--virtuals", type=int, metavar="N", help="for fcidump: so many virtual orbitals")
     parser.set_defaults(execute=execute)
 
 
 def execute(args: argparse.Namespace, ranks: "Ranks") -> None:
+    if args.format == "fcidump":
+        from wpar.workflows.fcidump import export_fcidump
+
+        if args.spin:
+            raise InputError(
+                "fcidump is for closed shells, whose functions serve both spins; leave --spin out"
+            )
+        export_fcidump(
+            args.directory, ranks, args.functions, accuracy=accuracy_from(args), virtuals=args.virtuals
+        )
+        return
+    if args.accuracy is not None or args.virtuals is not None:
+        raise InputError("--accuracy and --virtuals belong to --format fcidump")
     from wpar.output.checkpoint import read_finished
     from wpar.output.export.selection import having
     from wpar.output.export.writers import export_functions, export_model
