@@ -3,10 +3,14 @@
 import argparse
 from typing import Any
 
-from wpar.cli.options import add_input_arguments, problem_from
+from wpar.cli.mp2 import accuracy_from, add_correlation_arguments
+from wpar.cli.options import add_input_arguments
 from wpar.cli.run import add_job_arguments, output_folder
+from wpar.errors import InputError
 from wpar.machine.ranks import Ranks
 from wpar.machine.stopping import Stop
+
+SCALES = "0.96:1.04:9"
 
 
 def register(subparsers: Any) -> None:
@@ -16,9 +20,10 @@ def register(subparsers: Any) -> None:
     parser.add_argument(
         "--scale",
         metavar="FROM:TO:POINTS",
-        default="0.96:1.04:9",
-        help="factors on every lattice row (default: %(default)s)",
+        help=f"factors on every lattice row (default: those of a deck's EOS, or {SCALES})",
     )
+    parser.add_argument("--mp2", action="store_true", help="add the MP2 energy to each point")
+    add_correlation_arguments(parser)
     add_job_arguments(parser, ".scan.wpar")
     parser.set_defaults(execute=execute)
 
@@ -28,12 +33,20 @@ def execute(args: argparse.Namespace, ranks: Ranks) -> None:
     from wpar.analysis.eos import PARAMETERS
     from wpar.output.log import Log
     from wpar.output.plan import parse_scales, read_plan
+    from wpar.workflows.advice import read_for
     from wpar.workflows.collect import collect, gather
+    from wpar.workflows.mean_field import checked_accuracy
     from wpar.workflows.scan import Scan, array_point
+    from wpar.workflows.scan_mp2 import Correlation
 
-    scales, directory, log = parse_scales(args.scale), output_folder(args, ".scan.wpar"), Log(ranks.rank == 0)
+    if not args.mp2 and (args.accuracy is not None or args.all_electron):
+        raise InputError("--accuracy and --all-electron belong to --mp2; the cycle's is --set scf.accuracy=…")
+    mp2 = Correlation(checked_accuracy(accuracy_from(args)), args.all_electron) if args.mp2 else None
+    problem, task = ranks.on_root(lambda: read_for("scan", args.input, args.overrides, basis=args.basis))
+    scales = parse_scales(task.scan_scales() or SCALES if args.scale is None else args.scale)
+    directory, log = output_folder(args, ".scan.wpar"), Log(ranks.rank == 0)
     only = ranks.on_root(lambda: array_point(len(scales)))
-    Scan(problem_from(args, ranks), scales, directory, ranks, log, stop, args.fresh, only).run()
+    Scan(problem, scales, directory, ranks, log, stop, args.fresh, only, mp2).run()
 
     def collect_if_complete() -> None:
         points = gather(directory, read_plan(directory))

@@ -15,10 +15,12 @@ from wpar.model.symmetry import SNAP_BOHR
 from wpar.model.units import ANGSTROM_PER_BOHR
 from wpar.output.files import write_json
 from wpar.output.log import Log
+from wpar.output.mp2 import Mp2Result
 from wpar.output.plan import Plan, point_folder, read_plan
 from wpar.output.plots import BLUE, GREY, ORANGE, figure, plain
 from wpar.output.records import Record
 from wpar.workflows.job import finished_result, stored_result
+from wpar.workflows.scan_mp2 import asked_of_points, point_mp2
 
 FORMAT_VERSION = 1
 JOULE_PER_HARTREE = 4.3597447222071e-18
@@ -35,6 +37,12 @@ MODULI = {
 class Points:
     energies: dict[float, float]  # by scale, ascending
     missing: dict[float, str]  # why each is
+    mp2: dict[float, Mp2Result] | None = None  # in a scan with MP2, whose `energies` include it
+
+    def without_mp2(self) -> "Points":
+        return Points(
+            {scale: mp2.asked["run_hartree"] for scale, mp2 in (self.mp2 or {}).items()}, self.missing
+        )
 
 
 def gather(directory: Path, plan: Plan) -> Points:
@@ -43,12 +51,21 @@ def gather(directory: Path, plan: Plan) -> Points:
     for folder in directory.glob("scale-?.??????"):
         if (digits := folder.name.removeprefix("scale-")).replace(".", "", 1).isdecimal():
             found.add(float(digits))
-    points = Points({}, {})
+    asked = asked_of_points(directory)
+    points = Points({}, {}, None if asked is None else {})
     for scale in sorted(found):
         folder = point_folder(directory, scale)
         result = finished_result(folder, plan.point(scale))
         if result is not None and result.energy_hartree is not None:
-            points.energies[scale] = result.energy_hartree
+            if asked is None or points.mp2 is None:
+                points.energies[scale] = result.energy_hartree
+            elif mp2 := point_mp2(folder, asked, result.energy_hartree):
+                points.energies[scale], points.mp2[scale] = (
+                    result.energy_hartree + mp2.correlation_hartree,
+                    mp2,
+                )
+            elif scale in plan.scales:
+                points.missing[scale] = "no MP2 energy"
         elif scale in plan.scales:
             other = stored_result(folder)
             points.missing[scale] = (
@@ -106,6 +123,21 @@ def _record(plan: Plan, points: Points, curve: EquationOfState | None) -> Record
     }
 
 
+def _curve(plan: Plan, points: Points) -> EquationOfState | None:
+    if len(points.energies) < PARAMETERS:
+        return None
+    scales, energies = np.array(list(points.energies.items())).T
+    return fit(scales, energies, plan.problem.crystal.measure, plan.problem.crystal.dimension)
+
+
+def _with_mp2(record: Record, plan: Plan, points: Points) -> Record:
+    """The record of the correlated curve, with that of Hartree-Fock inside it."""
+    for point, mp2 in zip(record["points"], (points.mp2 or {}).values(), strict=True):
+        point |= {"correlation_hartree": mp2.correlation_hartree, "error_hartree": mp2.error_hartree}
+    plain_points = points.without_mp2()
+    return record | {"method": "mp2", "hartree_fock": _record(plan, plain_points, _curve(plan, plain_points))}
+
+
 def _plot(path: Path, plan: Plan, points: Points, curve: EquationOfState, record: Record) -> None:
     crystal = plan.problem.crystal
     constant, (key, _, unit, _) = lattice_constant(crystal), MODULI[crystal.dimension]
@@ -127,7 +159,7 @@ def _plot(path: Path, plan: Plan, points: Points, curve: EquationOfState, record
 
 
 def _report(plan: Plan, points: Points, record: Record, log: Log) -> None:
-    log.note(f"\n{'scale':>9} {'a/Å':>10} {'energy/hartree':>19}")
+    log.note(f"\n{'scale':>9} {'a/Å':>10} {'with MP2/hartree' if points.mp2 else 'energy/hartree':>19}")
     for point in record["points"]:
         log.note("{scale:9.6f} {lattice_constant_angstrom:10.5f} {energy_hartree:19.10f}".format(**point))
     log.note("")
@@ -149,6 +181,8 @@ def _report(plan: Plan, points: Points, record: Record, log: Log) -> None:
         log.warn(
             f"no minimum lies between the points. The lowest is at scale {lowest:g}: scan on from there."
         )
+    if (alone := record.get("hartree_fock")) and alone["scale"] is not None:
+        log.note(f"{'Without MP2':<22}{alone['lattice_constant_angstrom']:.4f} Å, {alone[key]:.4g} {unit}")
     if record["residual_hartree"] is not None:
         log.note(f"{'Largest residual':<22}{record['residual_hartree']:.1e} hartree")
 
@@ -156,11 +190,11 @@ def _report(plan: Plan, points: Points, record: Record, log: Log) -> None:
 def collect(directory: Path, log: Log) -> None:
     """For one rank only."""
     plan = read_plan(directory)
-    points, crystal, curve = gather(directory, plan), plan.problem.crystal, None
-    if len(points.energies) >= PARAMETERS:
-        scales, energies = np.array(list(points.energies.items())).T
-        curve = fit(scales, energies, crystal.measure, crystal.dimension)
+    points = gather(directory, plan)
+    curve = _curve(plan, points)
     record = _record(plan, points, curve)
+    if points.mp2 is not None:
+        record = _with_mp2(record, plan, points)
     write_json(directory / "eos.json", record)
     _report(plan, points, record, log)
     if curve is None:

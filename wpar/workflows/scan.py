@@ -4,7 +4,7 @@ import os
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 from wpar.errors import ConvergenceError, InputError, NotAnInsulatorError, Stopped
@@ -20,7 +20,9 @@ from wpar.output.result import Result
 from wpar.scf.projectors import Guess, guess_from
 from wpar.scf.system import System
 from wpar.workflows.job import finished_result, run_problem, stored_result
+from wpar.workflows.mean_field import in_turn, require_hartree_fock
 from wpar.workflows.restart import differences, following
+from wpar.workflows.scan_mp2 import Correlation, write_correlation
 
 REFERENCE = "reference"
 
@@ -54,8 +56,11 @@ class Scan:
     stop: Stop
     fresh: bool = False
     only: int | None = None
+    mp2: Correlation | None = None
 
     def run(self) -> None:
+        if self.mp2 is not None:
+            require_hartree_fock(self.problem)
         problem = self._settled(self.ranks.on_root(self._earlier))
         for line in self.ranks.on_root(lambda: basis_remarks(problem)):
             self.log.note(line)
@@ -66,7 +71,9 @@ class Scan:
         mesh = settings.mesh or self._reference().mesh
         settings = replace(settings, mesh=mesh, accuracy=smooth_accuracy(settings.accuracy))
         plan = Plan(replace(self.problem, settings=settings), self.scales)
+        mp2 = self.mp2 and self._recipe(self.mp2)
         self.ranks.on_root(lambda: write_plan(self.directory, plan))
+        self.ranks.on_root(lambda: write_correlation(self.directory, mp2))
         divisions = "×".join(map(str, mesh or ()))
         self.log.note(f"Every point has the mesh {divisions} and scf.accuracy = {settings.accuracy:g}.")
         failures = []
@@ -75,12 +82,28 @@ class Scan:
                 result = self._point(plan.point(scale), point_folder(self.directory, scale))
                 work = f"{result.cycles} cycles" if result.cycles else "done before"
                 self.log.note(f"scale {scale:.6f}: {result.energy_hartree:.10f} hartree ({work})")
+                if mp2 is not None:
+                    folder, verbose = point_folder(self.directory, scale), self.only is not None
+                    found = mp2.solve(folder, self.ranks, self.stop, self.fresh, verbose)
+                    self.log.note(
+                        f"{'MP2':>14}: {found.correlation_hartree:.10f} ± {found.error_hartree:.0e} hartree"
+                    )
             except (ConvergenceError, InputError) as error:  # the other points are still worth having
                 self.log.note(f"scale {scale:.6f}: failed")
                 failures.append((scale, error))
         if failures:
             (scale, first), others = failures[0], ", ".join(f"{scale:g}" for scale, _ in failures[1:])
             raise type(first)(f"at scale {scale:g}{f' (also failed: {others})' if others else ''}: {first}")
+
+    def _recipe(self, mp2: Correlation) -> Correlation:
+        """With the choices of the unscaled cell. One task of an array makes them; the rest wait."""
+        settings, folder = self.problem.settings, self.directory / REFERENCE
+        if settings.mesh is not None:
+            self._reference()
+        self.log.note(f"Choosing MP2's thresholds with the unscaled cell, in {folder}.")
+        solve = partial(mp2.solve, folder, self.ranks, self.stop, self.fresh and self.only is None, False)
+        found = solve() if self.only is None else in_turn(solve, self.ranks, self.log)
+        return replace(mp2, recipe=found.recipe, mesh_accuracy=None if settings.mesh else settings.accuracy)
 
     def _earlier(self) -> Problem | None:
         """What an earlier command solved in this folder."""
@@ -104,7 +127,7 @@ class Scan:
         """With the one basis of all points: the folder's, or else the one that the densest cell needs."""
         if earlier is not None and (kept := following(self.problem, earlier)).settled:
             return kept
-        scales = self.scales if self.problem.settings.mesh else (*self.scales, 1.0)
+        scales = self.scales if self.problem.settings.mesh and not self.mp2 else (*self.scales, 1.0)
         # A point that cannot be run with any basis has no say, and fails when its turn comes.
         for scale in sorted(scales):
             with suppress(InputError, NotAnInsulatorError):

@@ -1,0 +1,56 @@
+"""MP2 at the points of a lattice scan. All make the choices of the unscaled cell, for a smooth curve."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from wpar.machine.ranks import Ranks
+from wpar.machine.stopping import Stop
+from wpar.output.files import read_json, write_json
+from wpar.output.mp2 import Mp2Result, stored_mp2
+from wpar.output.records import frozen
+from wpar.workflows.mean_field import working
+from wpar.workflows.mp2 import Mp2Job, holding, require_converged
+
+FORMAT_VERSION = 1
+PLAN = "scan.mp2.json"
+
+
+@dataclass(frozen=True)
+class Correlation:
+    accuracy: float
+    all_electron: bool
+    recipe: dict[str, Any] | None = None  # once the unscaled cell has chosen it
+    mesh_accuracy: float | None = None  # the scf.accuracy of the points' mesh, if that is known
+
+    def solve(self, folder: Path, ranks: Ranks, stop: Stop, fresh: bool, verbose: bool) -> Mp2Result:
+        """Collective."""
+        from wpar.correlation.mp2 import Recipe
+
+        how = None if self.recipe is None else Recipe(**frozen(self.recipe))
+        with working(ranks, stop, verbose) as log, holding(folder, ranks, log) as run:
+            run = replace(run, mesh_accuracy=self.mesh_accuracy)
+            result = Mp2Job(run, log, self.accuracy, self.all_electron, how).result(fresh)
+        if how is None:
+            require_converged(result, folder)
+        return result
+
+
+def write_correlation(directory: Path, correlation: Correlation | None) -> None:
+    if correlation is None:
+        return (directory / PLAN).unlink(missing_ok=True)
+    asked = {"accuracy_hartree": correlation.accuracy, "all_electron": correlation.all_electron}
+    write_json(
+        directory / PLAN, {"format_version": FORMAT_VERSION, "asked": asked | {"scheme": correlation.recipe}}
+    )
+
+
+def asked_of_points(directory: Path) -> dict[str, Any] | None:
+    """None if the scan has no MP2."""
+    return read_json(directory / PLAN, FORMAT_VERSION).get("asked") if (directory / PLAN).exists() else None
+
+
+def point_mp2(folder: Path, asked: dict[str, Any], energy: float) -> Mp2Result | None:
+    """If it belongs to the scan as it now stands, and to the point's run of this energy."""
+    result = stored_mp2(folder)
+    return result if result is not None and result.asked == asked | {"run_hartree": energy} else None
