@@ -5,11 +5,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from wpar.api import elastic, load, phonons, relax, run
+    from wpar.api import elastic, fcidump, increments, load, mp2, phonons, relax, run
     from wpar.output.result import Result
 
 __version__ = "0.1.0"
-__all__ = ["Result", "elastic", "load", "phonons", "relax", "run"]
+__all__ = ["Result", "elastic", "fcidump", "increments", "load", "mp2", "phonons", "relax", "run"]
 
 # Debian's h5py picks its serial build under srun unless this is set before its first import.
 os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")

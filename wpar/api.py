@@ -10,11 +10,24 @@ from typing import Any
 from wpar.machine.stopping import Stop
 from wpar.machine.world import world
 from wpar.model.problem import GUESSES
+from wpar.output.increments import IncrementsResult
+from wpar.output.mp2 import Mp2Result
 from wpar.output.result import Result, read_result
 from wpar.output.summaries import Elasticity, Phonons, Relaxation
 from wpar.workflows.job import run_problem
 
-__all__ = ["Result", "elastic", "load", "phonons", "relax", "run", "run_problem"]
+__all__ = [
+    "Result",
+    "elastic",
+    "fcidump",
+    "increments",
+    "load",
+    "mp2",
+    "phonons",
+    "relax",
+    "run",
+    "run_problem",
+]
 
 Folder = str | os.PathLike[str]
 
@@ -158,3 +171,69 @@ def elastic(
         found = work.elastic(request, folder, relax, pressure, strain=strain, clamped=clamped)
     assert found is not None
     return found
+
+
+def mp2(
+    directory: Folder,
+    *,
+    accuracy: float = 1e-4,
+    all_electron: bool = False,
+    scheme: str | None = None,
+    comm: Any = None,
+    fresh: bool = False,
+    max_time: float | None = None,
+    verbose: bool = True,
+) -> Mp2Result:
+    """The MP2 energy of the run in a folder, as `wpar mp2` finds it. Every rank of `comm` must call this."""
+    from wpar.workflows.mp2 import run_mp2
+
+    options: dict[str, Any] = {
+        "accuracy": accuracy,
+        "all_electron": all_electron,
+        "scheme": scheme,
+        "fresh": fresh,
+    }
+    return run_mp2(Path(directory), world(comm), stop=Stop.after(max_time), verbose=verbose, **options)
+
+
+def increments(
+    directory: Folder,
+    *,
+    method: str = "ccsd(t)",
+    accuracy: float = 1e-4,
+    all_electron: bool = False,
+    comm: Any = None,
+    fresh: bool = False,
+    max_time: float | None = None,
+    verbose: bool = True,
+) -> IncrementsResult:
+    """Its coupled-cluster energy, as `wpar increments` finds it outside an array."""
+    from wpar.workflows.increments import run_increments
+
+    options: dict[str, Any] = {
+        "method": method,
+        "accuracy": accuracy,
+        "all_electron": all_electron,
+        "fresh": fresh,
+    }
+    found = run_increments(
+        Path(directory), world(comm), stop=Stop.after(max_time), verbose=verbose, **options
+    )
+    assert found is not None
+    return found
+
+
+def fcidump(
+    directory: Folder,
+    functions: str = "valence",
+    *,
+    accuracy: float = 1e-4,
+    virtuals: int | None = None,
+    comm: Any = None,
+    verbose: bool = True,
+) -> Path:
+    """Write the Hamiltonian of some functions, as `wpar export --format fcidump` does; returns the file."""
+    from wpar.workflows.fcidump import export_fcidump
+
+    options: dict[str, Any] = {"accuracy": accuracy, "virtuals": virtuals, "verbose": verbose}
+    return export_fcidump(Path(directory), world(comm), str(functions), **options)
