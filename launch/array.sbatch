@@ -1,5 +1,5 @@
 #!/bin/bash
-# One task for each point of a scan, or for each of a list of inputs; tasks count from 0:
+# One task for each geometry of scan, phonons or elastic, or for each of a list of inputs; tasks count from 0:
 #   sbatch --array=0-8 launch/array.sbatch scan examples/lih.toml --scale 0.96:1.04:9
 #   sbatch --array=0-2 launch/array.sbatch run a.toml b.toml c.cif --basis pob-tzvp-rev2
 # Submit the same line again to run what is missing; finished tasks end at once.

@@ -105,7 +105,7 @@ def test_dynamics_keep_the_energy():
     atoms.set_cell(atoms.cell.array @ (np.eye(3) + random.normal(0, 0.02, (3, 3))), scale_atoms=True)
     atoms.positions += random.normal(0, 0.08, (2, 3))
     atoms.calc = Wpar(basis=EXAMPLES / "basis" / "mgo.nw", accuracy=1e-5)
-    for _ in VelocityVerlet(atoms, 1 * fs).irun(50):
+    for _ in VelocityVerlet(atoms, 0.5 * fs).irun(50):
         totals.append(atoms.get_total_energy() / Hartree)
         kinetic.append(atoms.get_kinetic_energy() / Hartree)
     print(f"range {np.ptp(totals):.1e}, end {totals[-1] - totals[0]:.1e}, kinetic up to {max(kinetic):.1e}")

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from jobs import contents, result_in, tiny_input
 from running import ROOT, needs_mpi
@@ -124,3 +125,22 @@ def test_a_shell_on_a_terminal_runs_once_and_what_it_starts_with_srun_is_ranks(s
     wait_until(lambda: batch.exists() and batch.read_text(), "the batch job", 60)
     seen = {path.name: path.read_text().strip() for path in tmp_path.glob("*.[01]")}
     assert seen == {"shell.0": "1 0", "task.0": "2 0", "task.1": "2 1", "batch.0": "1 0"}
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "first", "second"),
+    [
+        ("elastic", "stiffness_gpa", "0,2", "0-3"),
+        pytest.param("phonons", "gamma_cm1", "1", "1-2", marks=pytest.mark.slow),
+    ],
+)
+def test_an_array_shares_the_geometries_of_a_workflow(slurm, tmp_path, name, key, first, second):
+    line = [name, str(tiny_input(tmp_path, accuracy=1e-5)), "--out"]
+    for tasks in (first, second):
+        assert not (tmp_path / "array" / f"{name}.json").exists()
+        job = slurm.submit(f"--array={tasks}", ARRAY, *line, "array", cwd=tmp_path, env=program(tmp_path))
+        completed(slurm, job, tmp_path)
+    assert "Not done yet: --array=" in outputs(tmp_path) and "done before" in outputs(tmp_path)
+    assert command([*line, str(tmp_path / "one")]) == 0
+    array, one = (np.array(result_in(tmp_path / folder, f"{name}.json")[key]) for folder in ("array", "one"))
+    assert one.max() > 10 and array == pytest.approx(one, abs=1e-3)
