@@ -65,3 +65,11 @@ def test_check_tells_how_many_nodes_the_next_meshes_need(tmp_path, monkeypatch, 
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "600")
     assert command(["check", str(deck(tmp_path, f"{ROCK_SALT} / SUPERCON / 2 0 0 / 0 2 0 / 0 0 1"))]) == 0
     assert re.search(r"If the mesh grows(.|\n)*nodes needed: [2-9]", capsys.readouterr().out)
+
+
+def test_a_scan_takes_the_range_of_the_decks_equation_of_state(tmp_path):
+    path = deck(tmp_path, "CRYSTAL / 0 0 0 / 225 / 4 / 1 / 2 0 0 0 / EOS / RANGE / 0.729 1.331 2 / END")
+    assert (
+        command(["scan", str(path), "--out", str(tmp_path / "scan"), "--set", "support.mesh=[1, 1, 1]"]) == 0
+    )
+    assert result_in(tmp_path / "scan", "scan.json")["scales"] == [0.9, 1.1]
