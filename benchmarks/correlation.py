@@ -64,9 +64,9 @@ def polymer(scratch):
 
 def ranks(scratch):
     folder, rows = scratch / "ranks", []
-    timed([*WPAR, "run", CASES / "diamond-mp2.toml", "--out", folder])
+    timed([*WPAR, "run", CASES / "lih-mp2.toml", "--out", folder, "--set", "scf.accuracy=1e-7"])
     for count in (1, 8):
-        command = [ROOT / "benchmarks" / "rank-work", count, "mp2", folder, "--accuracy", 1e-3, "--fresh"]
+        command = [ROOT / "benchmarks" / "rank-work", count, "mp2", folder, "--accuracy", 5e-6, "--fresh"]
         work = json.loads(timed(command, 2, cwd=ROOT)[0].splitlines()[-1])
         rows.append([count, work["busiest_s"], work["total_s"], work["largest_mb"]])
     print_table(["Ranks", "Busiest / s", "All / s", "Largest / MB"], rows)

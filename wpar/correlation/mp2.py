@@ -15,7 +15,7 @@ from wpar.machine.arrays import Array
 
 ENERGY_PER_FUNCTION = 0.04  # hartree; about the most there is, for thresholds that are needed beforehand
 FIT_SHARE, CARRIED_SHARE = 0.25, 0.1  # of the accuracy
-# Each factor is about twice the largest that docs/correlation.md's crystals show.
+# The factors come from the sequences of the cases in docs/correlation.md.
 AFTER_FIT_STEP = 0.4  # the error that is left after a step in the fitting basis, over that step
 AFTER_STEP, AFTER_TWO_STEPS = 0.6, 0.04  # likewise for the support
 PER_TAIL = 15.0  # the relative error over the population that the support does not hold
