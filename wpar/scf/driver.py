@@ -135,16 +135,17 @@ def _converge(
 ) -> Generator[Cycle, None, tuple[State, Build]]:
     """Cycle on one mesh. The converged cycle is returned, with its stage added, instead of yielded."""
     equations, most = bench.equations(state.mesh), bench.settings.max_cycles
+    looser = max(bench.cycle_accuracy, bench.settings.accuracy)
     diis, convergence = (
         Diis(equations.space, state.channels),
-        Convergence(replace(bench.settings, accuracy=bench.cycle_accuracy), partial(tail, hamiltonian)),
+        Convergence(replace(bench.settings, accuracy=looser), partial(tail, hamiltonian)),
     )
     functions = [c.functions.at(equations.space.box()) for c in state.channels if c.functions is not None]
     for build in islice(iterate(hamiltonian, equations, functions, diis, state.residual), most):
         stage, residual = convergence.reached(state, build), build.residual
         if stage is not None and bench.settings.forces and _is_last(bench, (*state.stages, stage)):
             residual = forces.felt_residual(equations, build)
-            stage = stage if forces.settled(residual, state, build, bench.cycle_accuracy) else None
+            stage = stage if forces.settled(residual, state, build, bench.cycle_accuracy, looser) else None
         if stage is None and convergence.needs_tighter_screening(residual):
             hamiltonian.tighten()
         state = _with_functions(state, equations, build.functions)

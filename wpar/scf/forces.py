@@ -44,8 +44,13 @@ def felt_residual(equations: Equations, build: Build) -> float:
     return math.hypot(*norms) / math.sqrt(len(norms))
 
 
-def settled(residual: float, before: State, build: Build, accuracy: float) -> bool:
-    """Unlike the energy, the forces are wrong in first order of the `felt_residual`."""
+def settled(residual: float, before: State, build: Build, accuracy: float, screened: float) -> bool:
+    """Unlike the energy, the forces are wrong in first order of the `felt_residual`.
+
+    An `accuracy` beyond the one that the sums are `screened` for may lie below the residual's floor.
+    """
+    if before.cycle > 0 and build.residual > 0.8 * before.residual:
+        accuracy = min(screened, 10 * accuracy)
     tolerance = max(CYCLE_SHARE * force_goal(accuracy) / RESIDUAL_GAIN, LEAST_RESIDUAL)
     stalled = before.cycle > 0 and build.residual > 0.5 * before.residual
     return residual < tolerance * (FLOOR_LICENCE if stalled else 1.0)
