@@ -1,6 +1,5 @@
 """wpar as an ASE calculator."""
 
-import gc
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -119,7 +118,6 @@ class Wpar(Calculator):
 
         with ranks.failing_together(), one_thread():
             step = geometry_step(problem, ranks, log, guess, surface, each_cycle=each_cycle, centres=dipole)
-        gc.collect(1)  # the next geometry needs the room of this one's integrals
         self._last = step.problem, step.state
         self._chosen = self._chosen or (problem, step.surface.mesh, step.surface)
         found = {

@@ -53,3 +53,19 @@ class MinimalImages:
         """Images that are equally near share the block. Collective."""
         orbits = self._orbits
         return orbits.expanded(density.on(orbits) * np.repeat(self._shares, np.diff(orbits.starts)))
+
+
+class Unfolder:
+    """The `MinimalImages` of whichever mesh a density has.
+
+    As a method of the Hamiltonian it would close a cycle of references, which keeps the integrals alive.
+    """
+
+    def __init__(self, crystal: Crystal, symmetry: Symmetry) -> None:
+        self._crystal, self._symmetry = crystal, symmetry
+        self._images: MinimalImages | None = None
+
+    def __call__(self, density: SymmetricDensity) -> PairBlocks:
+        if self._images is None or self._images.mesh != density.mesh:
+            self._images = MinimalImages(self._crystal, self._symmetry, density.mesh)
+        return self._images(density)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from wpar.fock.cores.term import core_potential_derivatives, core_potentials
 from wpar.fock.coulomb.term import Coulomb, Screening
-from wpar.fock.density import MinimalImages, SymmetricDensity
+from wpar.fock.density import SymmetricDensity, Unfolder
 from wpar.fock.derivatives import Derivatives
 from wpar.fock.dispersion.term import Dispersion
 from wpar.fock.exact_exchange import ExactExchange
@@ -65,7 +65,7 @@ class Hamiltonian:
         monitor, method = context.monitor, functional(settings.xc)
         self._budget, self._warned, self._xc = budget, False, settings.xc
         self._thresholds = thresholds
-        self._images: MinimalImages | None = None
+        self._unfolded = Unfolder(context.crystal, context.symmetry)
         with monitor.stage("shell pairs"):
             pairs = shell_pairs(
                 context.crystal, context.basis, context.group, thresholds.coulomb, context.ranks
@@ -106,11 +106,6 @@ class Hamiltonian:
         if self._exchange is not None:
             self._exchange.tighten()
             self.context.monitor.note("The residual has stalled; screening the exchange sum more tightly.")
-
-    def _unfolded(self, density: SymmetricDensity) -> PairBlocks:
-        if self._images is None or self._images.mesh != density.mesh:
-            self._images = MinimalImages(self.context.crystal, self.context.symmetry, density.mesh)
-        return self._images(density)
 
     def unfolded(self, density: BlochDensity) -> PairBlocks:
         """The symmetrised D at its minimal images, chosen for each pair of atoms; no link is there twice."""

@@ -1,6 +1,5 @@
 """The folder of a workflow that solves many geometries of one crystal. Each of them resumes by itself."""
 
-import gc
 import math
 import shutil
 import time
@@ -229,7 +228,6 @@ class Geometries:
 
         options = {"each_cycle": each_cycle, "centres": job.dipole, "cycle_accuracy": job.cycle_accuracy}
         step = geometry_step(problem, ranks, log, self._start(job), job.surface, **options)  # type: ignore[arg-type]
-        gc.collect(1)  # the next geometry needs the room of this one's integrals
         state = step.state
         log.cycle(str(state.mesh), state.cycle, state.energy, state.residual)
         if job.keep:
